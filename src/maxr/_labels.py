@@ -1,0 +1,44 @@
+"""The order of levels, and labels made unique."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from maxr._arrays import Array
+
+
+def sort_key(value: Any) -> tuple[int, float, str]:
+    """Numbers first, as numbers, also where they are written as text."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    return (0, number, str(value)) if math.isfinite(number) else (1, 0.0, str(value))
+
+
+def sorted_levels(column: pd.Series) -> list[Any]:
+    """The values in use: in a categorical's order, or else sorted."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return list(column.cat.remove_unused_categories().cat.categories)
+    return sorted(column.dropna().astype(object).unique(), key=sort_key)
+
+
+def as_text(labels: Iterable[Any]) -> Array:
+    return np.array([str(label) for label in labels], dtype=object)
+
+
+def make_unique(labels: Array) -> Array:
+    """Give repeats of a text label the endings -1, -2, ..., passing over any that is already a label."""
+    repeats = np.flatnonzero(pd.Index(labels, dtype=object).duplicated())
+    out, counts = labels.copy(), dict[str, int]()
+    taken = set(labels) if len(repeats) else set()
+    for position in repeats:
+        label = labels[position]
+        while out[position] in taken:
+            counts[label] = counts.get(label, 0) + 1
+            out[position] = f"{label}-{counts[label]}"
+        taken.add(out[position])
+    return out

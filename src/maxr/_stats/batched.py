@@ -1,0 +1,30 @@
+"""Linear algebra on stacks of small symmetric matrices. One bad matrix never raises for the rest."""
+
+import numpy as np
+
+from maxr._arrays import Array
+
+
+def invert(stack: Array, tolerance: float | Array = 0.0) -> tuple[Array, Array]:
+    """A generalised inverse of each matrix, and which pivots were skipped for not exceeding `tolerance`.
+
+    Pivots are taken in order, so a skipped column is one that the earlier ones span.
+    """
+    swept = np.array(np.moveaxis(stack, 0, -1), dtype=float, order="C")
+    limits = np.broadcast_to(tolerance, stack.shape[:2]).T
+    skipped = np.empty(limits.shape, dtype=bool)
+    for k in range(len(swept)):
+        skipped[k] = ~(swept[k, k] > limits[k])
+        inverse = 1 / np.where(skipped[k], np.inf, swept[k, k])
+        scaled = swept[k] * inverse
+        swept -= scaled[:, None] * swept[k]
+        swept[k] = swept[:, k] = scaled
+        swept[k, k] = -inverse
+    return -np.moveaxis(swept, -1, 0), skipped.T
+
+
+def border(matrices: Array, edge: Array, corner: Array) -> Array:
+    """Put a first row and column on each matrix."""
+    out = np.empty((len(matrices), edge.shape[1] + 1, edge.shape[1] + 1))
+    out[:, 0, 0], out[:, 0, 1:], out[:, 1:, 0], out[:, 1:, 1:] = corner, edge, edge, matrices
+    return out

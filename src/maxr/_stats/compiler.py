@@ -1,0 +1,44 @@
+"""How kernels are compiled and cached."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Threads come from maxr._parallel, since numba's own are not safe across forks and callers' threads.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def compiled(function: Function) -> Function:
+    """Compile a function that Python calls, cached on disk where any cache folder is writable."""
+    return _cached(function, _OPTIONS)
+
+
+def inner(function: Function) -> Function:
+    """Compile a function that only compiled code calls, and that allocates nothing."""
+    return cast(Function, numba.njit(**_OPTIONS, no_cpython_wrapper=True, _nrt=False)(function))
+
+
+def engine_entry(function: Function) -> Function:
+    """Compile an entry to the kernels package. It allocates nothing."""
+    # numba notices changes to a function's own file only; these call into their neighbours too.
+    function.__qualname__ += _kernels_digest()
+    return _cached(function, _OPTIONS | {"_nrt": False})
+
+
+def _cached(function: Function, options: dict[str, Any]) -> Function:
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # a read-only install, and a read-only home
+        return cast(Function, numba.njit(**options)(function))
+
+
+@cache
+def _kernels_digest() -> str:
+    sources = sorted((Path(__file__).parent / "kernels").glob("*.py"))
+    return "_" + hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]

@@ -1,0 +1,150 @@
+"""Least squares on an orthonormal basis, for many genes with their own missing values.
+
+Without rows m of the basis Q, the Gram matrix is I - Q_m'Q_m. Only as many directions change as rows are
+missing, so a pattern costs one eigendecomposition of that small order.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from maxr._arrays import Array
+from maxr._stats.batched import invert
+
+# A direction that keeps less than this share of its sum of squares cannot be estimated.
+LOST = 1e-9
+_CELLS_AT_ONCE = 2**21
+
+
+class Patterns(NamedTuple):
+    missing: Array  # (pattern, observation)
+    which: Array  # (gene,)
+
+    @classmethod
+    def of(cls, values: Array) -> "Patterns":
+        """The distinct patterns of NaN in (observation, gene) values."""
+        missing = np.isnan(values).T
+        if not missing.any():
+            return cls(np.zeros((1, len(values)), dtype=bool), np.zeros(len(missing), dtype=np.int64))
+        packed = np.ascontiguousarray(np.packbits(missing, axis=1))
+        _, first, index = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True)
+        return cls(missing[first], index.astype(np.int64))
+
+    def by_count(self, width: int) -> Iterator[tuple[Array, Array]]:
+        """Batches of patterns that miss equally many rows, with those rows. `width` cells are spent on each row."""
+        counts = self.missing.sum(axis=1)
+        for count in np.unique(counts[counts > 0]):
+            chosen = np.flatnonzero(counts == count)
+            for batch in np.array_split(chosen, min(len(chosen), 1 + len(chosen) * count * width // _CELLS_AT_ONCE)):
+                yield batch, np.nonzero(self.missing[batch])[1].reshape(len(batch), count)
+
+
+def independent_columns(matrix: Array) -> tuple[Array, Array]:
+    """The columns that earlier ones do not span, and an orthonormal basis built from them in order."""
+    norms = np.linalg.norm(matrix, axis=0)
+    rest = matrix / np.where(norms > 0, norms, 1)
+    basis = np.empty((len(matrix), min(matrix.shape)), order="F")
+    kept: list[int] = []
+    for start in range(0, matrix.shape[1], 64):
+        before, panel = len(kept), rest[:, start : start + 64]
+        for _ in range(2):  # a second pass restores the orthogonality that rounding takes from the first
+            panel = panel - basis[:, :before] @ (basis[:, :before].T @ panel)
+        for offset, column in enumerate(panel.T):
+            recent = basis[:, before : len(kept)]
+            for _ in range(2):
+                column = column - recent @ (recent.T @ column)
+            length = np.linalg.norm(column)
+            if length > LOST and len(kept) < len(matrix):
+                basis[:, len(kept)] = column / length
+                kept.append(start + offset)
+    return np.array(kept, dtype=int), np.ascontiguousarray(basis[:, : len(kept)])
+
+
+def orthonormal(matrix: Array) -> Array:
+    return independent_columns(matrix)[1]
+
+
+def ranks(basis: Array, patterns: Patterns) -> Array:
+    """The rank of the basis on each pattern's observed rows."""
+    rank = np.full(len(patterns.missing), basis.shape[1])
+    for batch, rows in patterns.by_count(basis.shape[1]):
+        part = basis[rows]
+        gram = part @ part.mT if rows.shape[1] <= basis.shape[1] else part.mT @ part
+        rank[batch] -= (np.linalg.eigvalsh(gram) > 1 - LOST).sum(axis=1)
+    return rank
+
+
+class LeastSquares:
+    """The solver for one basis and some genes' patterns."""
+
+    def __init__(self, basis: Array, patterns: Patterns) -> None:
+        self.basis, self.patterns = basis, patterns
+        n_patterns, size = len(patterns.missing), basis.shape[1]
+        width = min(size, patterns.missing.sum(axis=1).max())
+        # The inverse Gram matrix is I + directions diag(gain) directions', but for the lost directions.
+        self._directions = np.zeros((n_patterns, size, width))
+        leverage = np.zeros((n_patterns, width))
+        for batch, rows in patterns.by_count(size):
+            part = basis[rows]
+            if rows.shape[1] <= size:
+                values, vectors = np.linalg.eigh(part @ part.mT)
+                directions = part.mT @ vectors
+            else:
+                values, vectors = np.linalg.eigh(part.mT @ part)
+                directions = vectors * np.sqrt(np.abs(values))[:, None]
+            self._directions[batch, :, : values.shape[1]] = directions
+            leverage[batch, : values.shape[1]] = values
+        self._lost = leverage > 1 - LOST
+        self._gain = 1 / np.where(self._lost, np.inf, 1 - leverage)
+        self.rank = (size - self._lost.sum(axis=1))[patterns.which]
+        self.n_obs = (len(basis) - patterns.missing.sum(axis=1))[patterns.which]
+
+    def solve(self, values: Array) -> tuple[Array, Array]:
+        """(gene, column) coefficients, and residuals shaped like the (observation, gene) values."""
+        if not self._gain.size:
+            coefficients = values.T @ self.basis
+        else:
+            coefficients = np.nan_to_num(values).T @ self.basis
+            directions = self._directions[self.patterns.which]
+            along = np.einsum("gc,gcd->gd", coefficients, directions) * self._gain[self.patterns.which]
+            coefficients += np.einsum("gd,gcd->gc", along, directions)
+        return coefficients, values - self.basis @ coefficients.T
+
+    def covariance(self, rows: Array) -> Array:
+        """Each pattern's covariance of rows @ coefficients, in units of the residual variance."""
+        along = rows @ self._directions
+        return rows @ rows.T + (along * self._gain[:, None]) @ along.mT
+
+    def missing_loadings(self) -> Array:
+        """F, stacked over every pattern's missing rows m, with (I - Q_m Q_m')^+ = I + FF' but for lost directions."""
+        counts = self.patterns.missing.sum(axis=1)
+        starts = np.cumsum(counts) - counts
+        out = np.zeros((counts.sum(), self._gain.shape[1]))
+        for batch, rows in self.patterns.by_count(self.basis.shape[1]):
+            directions = self._directions[batch]
+            leverage = np.maximum((directions**2).sum(axis=1), 1e-30)
+            scale = np.sqrt(self._gain[batch] / leverage)[:, None]
+            out[starts[batch, None] + np.arange(rows.shape[1])] = self.basis[rows] @ directions * scale
+        return out
+
+    def logdet(self, log_pivots: Array) -> Array:
+        """Each gene's log |X'X| on its observed rows, without the columns that earlier ones span there."""
+        logdet = log_pivots.sum() - np.log(np.where(self._lost, 1, self._gain)).sum(axis=1)
+        hit = self._lost.any(axis=1)
+        if hit.any():
+            # Dropping a set of columns scales the product of the eigenvalues by that minor of the null space.
+            null = (self._directions[hit] * self._lost[hit, None])[:, ::-1]
+            projector = null @ null.mT
+            dropped = ~invert(projector, LOST)[1]
+            minor = np.where(dropped[:, None] & dropped[:, :, None], projector, np.eye(len(log_pivots)))
+            logdet[hit] += np.linalg.slogdet(minor)[1] - dropped @ log_pivots[::-1]
+        return logdet[self.patterns.which]
+
+    def estimable(self, rows: Array) -> Array:
+        """(gene, row): whether the gene's observations determine row @ coefficients."""
+        estimable = np.ones((len(self._lost), len(rows)), dtype=bool)
+        hit = self._lost.any(axis=1)
+        leak = (((rows @ self._directions[hit]) * self._lost[hit, None]) ** 2).sum(axis=2)
+        estimable[hit] = leak <= 1e-12 * (rows**2).sum(axis=1)
+        return estimable[self.patterns.which]

@@ -1,0 +1,1 @@
+"""Mixed models for many genes that share one design."""

@@ -1,0 +1,116 @@
+"""A mixed model for some genes: variances by each method, and what follows from given variances."""
+
+import numpy as np
+
+from maxr._arrays import Array
+from maxr._stats.batched import border, invert
+from maxr._stats.fixed import Estimate, FixedGenes, gaussian_loglik
+from maxr._stats.kernels.evaluate import Evaluation, evaluate
+from maxr._stats.kernels.newton import maximise
+from maxr._stats.kernels.problem import Problem
+from maxr._stats.mixed.gaps import GapStrata
+from maxr._stats.mixed.strata import Layout, Strata
+from maxr._stats.status import Status
+
+# A position beyond this means that the residual variance is zero, to rounding.
+NO_RESIDUAL = 20.0
+# Where a gene has no residual df the likelihood stays finite there, and flattens out earlier.
+FLAT = 13.0
+
+
+def is_restricted(method: str) -> bool:
+    return method not in ("ML", "MINQE-I")
+
+
+def ratios_of(layout: Layout, variance: Array) -> Array:
+    """The kernels' ratios from (gene, component) variances. One that is negative or unknown counts as zero."""
+    return np.fmax(variance[:, layout.order], 0) / variance[:, -1:]
+
+
+def variances_of(layout: Layout, ratios: Array, residual: Array) -> Array:
+    return np.column_stack([layout.restore(ratios) * residual[:, None], residual])
+
+
+def expected_information(evaluation: Evaluation) -> Array:
+    """Twice the Fisher information. The first parameter scales all of V; the others are the ratios."""
+    return border(evaluation.expected, evaluation.trace, evaluation.dof)
+
+
+def unidentified(problem: Problem, sizes: Array) -> Array:
+    """(gene, term): the variances that a gene's observations cannot tell from the residual and earlier terms."""
+    at_zero = evaluate(problem, np.zeros((len(problem.pattern), len(sizes))), 0, derivatives=True)
+    tolerance = 1e-9 * at_zero.dof[:, None] * np.r_[1.0, sizes] ** 2
+    return invert(expected_information(at_zero), tolerance)[1][:, 1:]
+
+
+def minque(problem: Problem, held: Array, restricted: bool) -> tuple[Array, Array]:
+    """One scoring step from equal variances: the terms' variances, which may be negative, and the residual's."""
+    prior = np.where(held, 0.0, 1.0)
+    at_prior = evaluate(problem, prior, 0, restricted=restricted, derivatives=True)
+    inverse, _ = invert(expected_information(at_prior), np.where(np.c_[np.zeros(len(held)), held], np.inf, 0.0))
+    solution = np.einsum("gij,gj->gi", inverse, np.c_[at_prior.rss, at_prior.score])
+    return solution[:, 1:] + solution[:, :1] * prior, solution[:, 0]
+
+
+def estimate_variances(
+    problem: Problem, layout: Layout, held: Array, method: str, given: Array | None, n_kept: int
+) -> tuple[Array, Array, Evaluation]:
+    """(gene, component) variances, whether each gene converged, and the evaluation at those variances."""
+    restricted, converged = is_restricted(method), np.ones(len(held), dtype=bool)
+    if method in ("REML", "ML"):
+        per_pattern = np.zeros((len(problem.gram), held.shape[1]), dtype=bool)
+        per_pattern[problem.pattern] = held
+        maximum = maximise(problem, layout.sizes, per_pattern, restricted)
+        at_best = evaluate(problem, maximum.ratios, n_kept, restricted=restricted)
+        return variances_of(layout, maximum.ratios, at_best.rss / at_best.dof), maximum.converged, at_best
+    if given is None:
+        terms, residual = minque(problem, held, restricted)
+        given = np.column_stack([layout.restore(terms), residual])
+    return given, converged, evaluate(problem, ratios_of(layout, given), n_kept, restricted=restricted)
+
+
+class MixedGenes:
+    """The engine works on least-squares residuals: the same likelihood, with no digits spent on the mean."""
+
+    def __init__(self, fixed: FixedGenes, layout: Strata | GapStrata) -> None:
+        self.fixed, self.layout = fixed, layout
+        if isinstance(layout, Strata):
+            self.problem = layout.problem(fixed.design.basis, fixed.residuals)
+        else:
+            self.problem = layout.problem(fixed.design.basis, fixed.residuals, fixed.patterns)
+
+    def estimate(self, method: str, given: Array | None, residual_df: Array) -> Estimate:
+        problem, layout = self.problem, self.layout
+        held = np.zeros((len(problem.pattern), len(layout.order)), dtype=bool)
+        if isinstance(layout, GapStrata) and given is None:
+            held = unidentified(problem, layout.sizes)
+        variance, converged, at = estimate_variances(problem, layout, held, method, given, 0)
+        logdet = at.logdet
+        if is_restricted(method):
+            logdet = logdet + (~problem.dropped[:, problem.edges[-1] :] @ self.fixed.design.log_pivots)[problem.pattern]
+        farthest = np.log1p(ratios_of(layout, variance) * layout.sizes).max(axis=1)
+        unbounded = (given is None) & (farthest > NO_RESIDUAL) & (residual_df > 0)
+        conditions = {
+            Status.NO_RESIDUAL_VARIANCE: unbounded | ~(variance[:, -1] > 0),
+            Status.NOT_CONVERGED: ~converged,
+            Status.BOUNDARY: (variance <= 0).any(axis=1) | ((farthest > FLAT) & (residual_df == 0)),
+        }
+        status = np.select(list(conditions.values()), list(conditions), Status.OK)
+        loglik = gaussian_loglik(logdet, at.rss, at.dof, variance[:, -1])
+        variance = np.where(np.c_[layout.restore(held), np.zeros(len(held))], np.nan, variance)
+        return Estimate(variance, loglik, np.where(self.fixed.status == Status.OK, status, self.fixed.status))
+
+    def at(self, variance: Array, *, restricted: bool = True, derivatives: bool = False) -> Evaluation:
+        """Keeps all of W with derivatives, else X alone."""
+        n_kept = self.problem.gram.shape[-1] if derivatives else self.fixed.design.basis.shape[1]
+        ratios = ratios_of(self.layout, variance)
+        return evaluate(self.problem, ratios, n_kept, restricted=restricted, derivatives=derivatives)
+
+    def coefficients(self, evaluation: Evaluation) -> Array:
+        return self.fixed.coefficients + evaluation.coefficients[:, -self.fixed.coefficients.shape[1] :]
+
+    def residuals(self, variance: Array) -> Array:
+        """y - Xb - Zu, shaped (observation, gene)."""
+        ratios, columns = ratios_of(self.layout, variance), self.layout.columns(self.fixed.design.basis)
+        coefficients = evaluate(self.problem, ratios, columns.shape[1]).coefficients
+        return self.layout.whiten(self.fixed.residuals - columns @ coefficients.T, ratios)

@@ -1,0 +1,109 @@
+"""Mixed-model statistics under shuffles. Every shuffle estimates every gene's variances again."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from maxr._arrays import Array
+from maxr._stats.fixed_null import NullFit
+from maxr._stats.kernels.evaluate import evaluate
+from maxr._stats.kernels.problem import Problem
+from maxr._stats.least_squares import LeastSquares, Patterns
+from maxr._stats.mixed.denominator import kenward_roger, satterthwaite
+from maxr._stats.mixed.gaps import GapStrata
+from maxr._stats.mixed.genes import estimate_variances, is_restricted, ratios_of
+from maxr._stats.mixed.strata import Layout, Strata
+from maxr._stats.mixed.uncertainty import Uncertainty
+from maxr._stats.moderate import Moderation
+from maxr._stats.wald import Blocks, Covariance, wald
+
+
+class Recipe(NamedTuple):
+    """How the observed statistics were made, which the shuffled ones must follow."""
+
+    hypotheses: Blocks  # on the shuffled columns
+    method: str
+    kenward_roger: bool
+    moderated: bool
+
+
+class MixedNull:
+    """Complete genes. A shuffle changes only the last columns of W, so the other products are made once."""
+
+    def __init__(self, strata: Strata, untested: Array, recipe: Recipe, values: Array, variance: Array) -> None:
+        self._strata, self._recipe, self._variance = strata, recipe, variance
+        residuals = values - untested @ (untested.T @ values)
+        self._design, self._data = strata.split(strata.columns(untested)), strata.split(residuals)
+        self._still = strata.problem(untested, residuals)
+
+    def fit(self, moved: Array) -> NullFit:
+        n_shuffles, n_observations, width = moved.shape
+        (n_strata, still), n_genes = self._still.gram.shape[1:3], len(self._variance)
+        gram = np.empty((n_shuffles, n_strata, still + width, still + width))
+        cross = np.empty((n_shuffles, n_genes, n_strata, still + width + 1))
+        gram[:, :, :still, :still] = self._still.gram
+        cross[..., :still], cross[..., -1] = self._still.cross[..., :-1], self._still.cross[..., -1]
+        for s, part in enumerate(self._strata.split(moved.transpose(1, 0, 2).reshape(n_observations, -1))):
+            columns = part.T.reshape(n_shuffles, width, -1)
+            gram[:, s, still:, :still] = columns @ self._design[s]
+            gram[:, s, :still, still:] = gram[:, s, still:, :still].mT
+            gram[:, s, still:, still:] = columns @ columns.mT
+            cross[:, :, s, still:-1] = (part.T @ self._data[s]).reshape(n_shuffles, width, -1).mT
+        problem = self._strata.stack(gram, cross)
+        return _refit(problem, lambda: problem, self._strata, self._recipe, self._variance)
+
+
+class MixedGapNull:
+    """Genes with missing values. Their Gram matrices are too large to keep, and are built again when needed."""
+
+    def __init__(
+        self, strata: GapStrata, untested: Array, recipe: Recipe, values: Array, variance: Array, patterns: Patterns
+    ) -> None:
+        self._strata, self._untested, self._recipe, self._variance = strata, untested, recipe, variance
+        self._patterns, self._residuals = patterns, LeastSquares(untested, patterns).solve(values)[1]
+
+    def _problem(self, moved: Array) -> Problem:
+        parts = [
+            self._strata.problem(np.hstack([self._untested, columns]), self._residuals, self._patterns)
+            for columns in moved
+        ]
+        parts = [part._replace(pattern=part.pattern + i * len(part.gram)) for i, part in enumerate(parts)]
+        return Problem(*map(np.concatenate, list(zip(*parts))[:-1]), edges=self._strata.edges)  # type: ignore[misc]
+
+    def fit(self, moved: Array) -> NullFit:
+        return _refit(self._problem(moved), lambda: self._problem(moved), self._strata, self._recipe, self._variance)
+
+
+def _refit(
+    problem: Problem, rebuild: Callable[[], Problem], layout: Layout, recipe: Recipe, observed: Array
+) -> NullFit:
+    hypotheses, method = recipe.hypotheses, recipe.method
+    width, which = hypotheses.rows.shape[1], np.arange(len(problem.pattern))
+    shape = (len(which) // len(observed), len(observed), -1)
+    observed = np.tile(observed, (shape[0], 1))
+    given = observed if method == "noest" else None
+    variance, _, at = estimate_variances(problem, layout, np.isnan(observed[:, layout.order]), method, given, width)
+    failed = problem.dropped[:, -width:].any(axis=1)[problem.pattern] | ~(variance[:, -1] > 0)
+    variance = np.where(failed[:, None] | np.isnan(observed), np.nan, variance)
+    estimates = at.coefficients
+    own, spread = wald(estimates, Covariance(at.inverse, which, variance[:, -1]), hypotheses)
+    df, rescaled = None, own
+    if recipe.moderated or recipe.kenward_roger:
+        ratios, restricted = ratios_of(layout, variance), is_restricted(method)
+        full = evaluate(problem, ratios, problem.gram.shape[-1], restricted=restricted, derivatives=True)
+        uncertainty = Uncertainty(problem, layout, variance, full, np.eye(width))
+        if recipe.moderated:
+            df = satterthwaite(uncertainty, hypotheses, observed=method in ("REML", "ML")).reshape(shape)
+        if recipe.kenward_roger:
+            adjusted, _, factors = kenward_roger(uncertainty, hypotheses)
+            rescaled = wald(estimates, Covariance(adjusted, which, variance[:, -1]), hypotheses)[0] * factors
+
+    def statistic_at(other: Array) -> Array:
+        other = other.reshape(len(which), -1)
+        inverse = evaluate(rebuild(), ratios_of(layout, other), width).inverse
+        scale = np.where(failed, np.nan, other[:, -1])
+        return wald(estimates, Covariance(inverse, which, scale), hypotheses)[0].reshape(shape)
+
+    moderation = None if df is None else Moderation(own.reshape(shape), spread.reshape(shape), df)
+    return NullFit(variance.reshape(shape), rescaled.reshape(shape), statistic_at, moderation)
