@@ -1,0 +1,1 @@
+"""The experiment, never the measurements: formulas, matrices, hypotheses and shuffles."""

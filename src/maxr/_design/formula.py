@@ -1,0 +1,138 @@
+"""Formulas to lists of terms. A formula is parsed, never evaluated."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from maxr._errors import DesignError
+
+MOST_TERMS = 1000
+_MOST_TOKENS = 1000
+_NAME = r"`[^`]+`|(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*"
+_TOKEN = re.compile(rf"\s*(?:C\(\s*(?P<factor>{_NAME})\s*\)|(?P<name>{_NAME})|(?P<sign>[-+*/:()|~]|[01](?![\w.])))")
+_SYNTAX = "Join column names with + : * / -, put odd names in `backticks`, and write C(x) or (1 | x) as needed."
+
+Names = tuple[str, ...]
+
+
+class Formula(NamedTuple):
+    terms: tuple[Names, ...]  # every term, lowest order first
+    random: tuple[Names, ...]  # those declared random
+    factors: frozenset[str]  # the names inside C()
+    intercept: bool
+
+
+def parse(formula: str, random: str | Sequence[str] | None = None) -> Formula:
+    reader = _Reader()
+    plain, barred, intercept = reader.read(formula)
+    declared = list(barred)
+    for text in [random] if isinstance(random, str) else random or []:
+        if isinstance(text, str) and re.match(r"\s*~?\s*1\s*\|", text):
+            text = f"({text.replace('~', '', 1)})"
+        more, barred, _ = reader.read(text)
+        declared += more + barred
+    terms = sorted(dict.fromkeys(plain + declared), key=len)
+    return Formula(tuple(terms), tuple(dict.fromkeys(declared)), frozenset(reader.factors), intercept)
+
+
+def parse_terms(text: str) -> list[Names]:
+    """The terms that some text names, such as "Strain:Diet"."""
+    plain, barred, _ = _Reader().read(text)
+    return plain + barred
+
+
+class _Reader:
+    """Users' names never reach formulaic: it sees v0, v1, ..., and r0, r1, ... for each (1 | x)."""
+
+    def __init__(self) -> None:
+        self.names: list[str] = []
+        self.factors: set[str] = set()
+
+    def read(self, text: str) -> tuple[list[Names], list[Names], bool]:
+        if not isinstance(text, str):
+            raise DesignError(f"A formula is text, such as '~ Dye + Strain', but this is {text!r}.")
+        tokens = self._tokenise(text)
+        if "~" in tokens[1:]:
+            raise DesignError(f"Formula {text!r} has text before '~'. Every gene is the response: start with '~'.")
+        tokens, groups = _lift_random(text, tokens[tokens[:1] == ["~"] :])
+        terms = _expand(text, tokens)
+        plain, barred = [], []
+        for term in terms:
+            lifted = [name for name in term if name.startswith("r")]
+            if lifted and len(term) > 1:
+                raise DesignError(
+                    f"In {text!r}, (1 | ...) is part of an interaction. Add it with '+', as in (1 | a:b)."
+                )
+            if lifted:
+                barred += [self._restore(part) for part in _expand(text, groups[int(term[0][1:])]) if part]
+            elif term:
+                plain.append(self._restore(term))
+        return plain, barred, () in terms
+
+    def _restore(self, term: Names) -> Names:
+        return tuple(self.names[index] for index in sorted(int(name[1:]) for name in term))
+
+    def _tokenise(self, text: str) -> list[str]:
+        tokens: list[str] = []
+        position, end = 0, len(text.rstrip())
+        while position < end:
+            match = _TOKEN.match(text, position)
+            if match is None:
+                raise DesignError(f"Cannot read formula {text!r} from {text[position:].strip()!r} on. {_SYNTAX}")
+            if len(tokens) >= _MOST_TOKENS:
+                raise DesignError(f"The formula has over {_MOST_TOKENS} names and signs, the limit. Use fewer terms.")
+            position, name = match.end(), (match["factor"] or match["name"] or "").strip("`")
+            if match["name"] and text[position:].lstrip().startswith("("):
+                raise DesignError(f"Formula {text!r} calls {name}(), but formulas run no code. Add a design column.")
+            if name and name not in self.names:
+                self.names.append(name)
+            if match["factor"]:
+                self.factors.add(name)
+            tokens.append(match["sign"] or f"v{self.names.index(name)}")
+        return tokens
+
+
+def _lift_random(text: str, tokens: list[str]) -> tuple[list[str], list[list[str]]]:
+    tokens, groups = list(tokens), list[list[str]]()
+    while "|" in tokens:
+        bar = tokens.index("|")
+        stop, depth = bar, 1
+        while depth and stop + 1 < len(tokens):
+            stop += 1
+            depth += {"(": 1, ")": -1}.get(tokens[stop], 0)
+        inside = tokens[bar + 1 : stop]
+        if tokens[max(bar - 2, 0) : bar] != ["(", "1"] or depth or "|" in inside or not inside:
+            raise DesignError(
+                f"In {text!r}, write a random term as (1 | x) or (1 | x/y). Correlated random slopes are not supported."
+            )
+        tokens[bar - 2 : stop + 1] = [f"r{len(groups)}"]
+        groups.append(inside)
+    return tokens, groups
+
+
+def _expand(text: str, tokens: list[str]) -> list[Names]:
+    """The terms of some tokens, with () for the intercept."""
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
+    parser, source = DefaultFormulaParser(), " ".join(tokens) or "1"
+    try:
+        if _count_terms(parser.get_ast(source)) > MOST_TERMS:
+            raise DesignError(
+                f"Formula {text!r} expands to over {MOST_TERMS} terms, the limit. Use fewer interactions."
+            )
+        terms: Any = parser.get_terms(source)
+        return [tuple(factor.expr for factor in term.factors if factor.expr != "1") for term in terms.root]
+    except (FormulaicError, AttributeError, TypeError):
+        raise DesignError(f"Cannot read formula {text!r}: a name, sign or bracket is missing. {_SYNTAX}") from None
+
+
+def _count_terms(node: Any) -> int:
+    """An upper bound on the terms that any part of the tree expands to, found without expanding it."""
+    counts = []
+    for argument in getattr(node, "args", ()):
+        counts.append(_count_terms(argument))
+    if len(counts) < 2:
+        return sum(counts) or 1
+    left, right = counts
+    return {":": left * right, "*": left + right + left * right}.get(node.operator.symbol, left + right)

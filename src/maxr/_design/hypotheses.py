@@ -1,0 +1,166 @@
+"""Terms and contrasts as linear hypotheses on a model's coefficients."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from maxr._arrays import Array
+from maxr._design.contrasts import read_contrasts
+from maxr._design.model import Model
+from maxr._design.terms import Term
+from maxr._design.variables import combine, constant_within
+from maxr._errors import DesignError, listing, warn
+from maxr._stats.least_squares import independent_columns
+from maxr._stats.wald import Blocks
+
+
+class Hypotheses(NamedTuple):
+    names: list[str]
+    terms: list[Term]
+    on_columns: Blocks  # on the columns of the model matrix
+    on_basis: Blocks  # on its orthonormal basis
+    effects: list[Array]  # on the basis: each term's centred effects, where they are estimable
+
+
+def make_hypotheses(model: Model, terms: Sequence[Term], contrast: Any, joint: bool) -> Hypotheses:
+    name = "+".join(term.name for term in terms)
+    if contrast is None:
+        named = {name: _independent_rows(np.vstack([_term_rows(model, term) for term in terms]))}
+    elif len(terms) > 1:
+        raise DesignError(f"A contrast compares the levels of one term, but {name!r} names several. Give one.")
+    else:
+        named = _contrast_rows(model, terms[0], contrast)
+        if joint:
+            named = {name: _independent_rows(np.vstack(list(named.values())))}
+    for term in terms:
+        _warn_of_extrapolation(model, term)
+    rows, edges = np.vstack(list(named.values())), np.cumsum([0, *map(len, named.values())])
+    effects = [_on_basis(model, _centred_means(model, term)) for term in terms]
+    estimable = [rows for rows, leak in effects if not leak.any()]
+    return Hypotheses(
+        list(named), list(terms), Blocks(rows, edges), Blocks(_on_basis(model, rows)[0], edges), estimable
+    )
+
+
+def effect_rows(model: Model, term: Term) -> Array:
+    """On the basis: the centred marginal mean, or the slope, of each of a fixed term's levels."""
+    rows, leak = _on_basis(model, _centred_means(model, term))
+    if leak.any():
+        raise DesignError(f"The effects of {term.name!r} are not estimable: {_obstacle(model, term, leak)}")
+    return rows
+
+
+def _marginal_means(model: Model, term: Term) -> Array:
+    """(cell, column): every other factor is averaged with equal weights, and other covariates are 0."""
+    cells = model.coding[term].cells
+    means = np.zeros((len(cells), model.matrix.shape[1]))
+    for other, coding in model.coding.items():
+        if set(other.covariates) != set(term.covariates):
+            continue
+        shared = [factor for factor in term.factors if factor in other.factors]
+        ours, theirs = (
+            cells[:, [*map(term.factors.index, shared)]],
+            coding.cells[:, [*map(other.factors.index, shared)]],
+        )
+        keys = np.broadcast_to(combine(np.vstack([ours, theirs]).T), len(ours) + len(theirs))
+        sums = np.zeros((keys.max() + 1, coding.columns.shape[1]))
+        np.add.at(sums, keys[len(ours) :], coding.columns)
+        counts = np.bincount(keys[len(ours) :], minlength=len(sums))
+        means[:, model.columns[other]] = (sums / np.maximum(counts, 1)[:, None])[keys[: len(ours)]]
+    return means
+
+
+def _level_means(model: Model, term: Term) -> Array:
+    return _marginal_means(model, term)[model.coding[term].observed]
+
+
+def _centred_means(model: Model, term: Term) -> Array:
+    means = _level_means(model, term)
+    return means if term.covariates else _cleaned(means - means.mean(axis=0))
+
+
+def _cleaned(rows: Array) -> Array:
+    return np.where(np.abs(rows) > 1e-10 * np.abs(rows).max(axis=1, initial=0, keepdims=True), rows, 0.0)
+
+
+def _on_basis(model: Model, rows: Array) -> tuple[Array, Array]:
+    """The rows on the orthonormal basis, and (row, column) leaks, which are zero for an estimable row."""
+    on_basis = np.linalg.solve(model.triangle[:, model.kept].T, rows[:, model.kept].T).T
+    leak = on_basis @ model.triangle - rows
+    size = np.outer(np.linalg.norm(on_basis, axis=1), np.linalg.norm(model.triangle, axis=0))
+    return on_basis, np.where(np.abs(leak) > 1e-8 * size, leak, 0.0)
+
+
+def _independent_rows(rows: Array) -> Array:
+    return rows[independent_columns(rows.T)[0]]
+
+
+def _term_rows(model: Model, term: Term) -> Array:
+    rows = _cleaned(model.coding[term].differences @ _marginal_means(model, term))
+    if not len(rows):
+        raise DesignError(f"{term.name!r} has no levels to compare, apart from the reference. Test another term.")
+    leak = _on_basis(model, rows)[1]
+    if not leak.any():
+        return rows
+    directions, values, _ = np.linalg.svd(leak)
+    part = _cleaned(directions[:, (values > 1e-8 * values[0]).sum() :].T @ rows)
+    has_gaps = len(term.cells) < len(model.coding[term].cells)
+    nested = any(term.is_finer_than(other) and not term.variables > other.variables for other in model.fixed)
+    if not len(part) or not (has_gaps or nested):
+        raise DesignError(f"{term.name!r} cannot be tested: {_obstacle(model, term, leak)}")
+    warn(
+        f"Only {len(part)} of the {len(rows)} df of {term.name!r} can be tested, because "
+        + ("some combinations of its levels were not observed." if has_gaps else "it is nested in another fixed term.")
+    )
+    return part
+
+
+def _contrast_rows(model: Model, term: Term, contrast: Any) -> dict[str, Array]:
+    means, named = _level_means(model, term), {}
+    for name, weights in read_contrasts(contrast, term.levels, balanced=not term.covariates).items():
+        named[name] = _cleaned(weights[None] @ means)
+    leaks = _on_basis(model, np.vstack(list(named.values())))[1]
+    for name, leak in zip(named, leaks):
+        if leak.any() or not named[name].any():
+            raise DesignError(f"Contrast {name!r} is not estimable: {_obstacle(model, term, leak[None])}")
+    return named
+
+
+def _obstacle(model: Model, term: Term, leak: Array) -> str:
+    """Why something about a term is not estimable, in the experimenter's words."""
+    others = [other for other in model.fixed if other is not term]
+    for other in others:
+        if not other.covariates and not other.variables > term.variables and constant_within(term.labels, other.labels):
+            return (
+                f"{other.name!r} is nested in {term.name!r}, and as a fixed term it takes up every difference between "
+                f"the levels. Make {other.name!r} random, or drop it."
+            )
+    for other in [term, *others]:
+        coding = model.coding[other]
+        if other.variables >= term.variables and len(other.cells) < len(coding.cells):
+            cell = np.delete(coding.cells, coding.observed, axis=0)[0]
+            empty = ":".join(factor.levels[code] for factor, code in zip(other.factors, cell))
+            return (
+                f"{other.name!r} was never observed at {empty!r}, so a mean over that cell is unknown. "
+                "Drop the interaction, or test contrasts between its observed cells."
+            )
+    # Each column that leaks is a sum of earlier columns; the terms of all those are the confounded ones.
+    leaking = np.flatnonzero(leak.any(axis=0))
+    shares = np.linalg.solve(model.triangle[:, model.kept], model.triangle[:, leaking])
+    involved = {*leaking, *model.kept[(np.abs(shares) > 1e-8).any(axis=1)]}
+    names = [other.name for other in others if involved & set(range(model.matrix.shape[1])[model.columns[other]])]
+    return (
+        f"it is confounded with {listing(names) or 'the reference channels'}, so their effects cannot be told apart. "
+        "Drop a confounded term or make it random, or test only the contrasts that it leaves."
+    )
+
+
+def _warn_of_extrapolation(model: Model, term: Term) -> None:
+    covariates = {c for other in model.fixed if other.variables > term.variables for c in other.covariates}
+    for covariate in sorted(covariates - set(term.covariates), key=lambda c: c.name):
+        if covariate.values.min() > 0 or covariate.values.max() < 0:
+            warn(
+                f"{term.name!r} interacts with {covariate.name!r}, so it is tested where {covariate.name!r} is 0, "
+                "outside the data. Centre the covariate to test at its mean."
+            )

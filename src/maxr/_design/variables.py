@@ -1,0 +1,117 @@
+"""Design columns as factors and covariates, one value an observation."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from maxr._arrays import Array
+from maxr._errors import DesignError, listing, suggest
+from maxr._labels import sorted_levels
+
+# The two directions that Spot and Label add to the arrays. No column can have these names.
+ARRAY, DYE, REPLICATE = "`array", "`dye", "`rep"
+DERIVED = {"Spot": (ARRAY, REPLICATE), "Label": (ARRAY, DYE)}
+
+
+class Channels(NamedTuple):
+    """The experiment. Its observations are each channel's replicate spots in turn."""
+
+    table: pd.DataFrame  # one row a channel
+    array: Array  # labels
+    dye: Array
+    reference: Array
+    n_rep: int
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    name: str
+    codes: Array  # -1 on a reference channel whose value is no level
+    levels: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    name: str
+    values: Array
+
+
+def combine(columns: Iterable[Array]) -> Array:
+    """Number the distinct combinations of some columns' values, in sorted order."""
+    combined: Any = 0
+    for column in columns:
+        codes = np.unique(column, return_inverse=True)[1]
+        combined = np.unique(combined * (codes.max() + 1) + codes, return_inverse=True)[1]
+    return combined
+
+
+def constant_within(values: Array, groups: Array) -> bool:
+    return bool(combine([groups, values]).max() == combine([groups]).max())
+
+
+def same_partition(a: Array, b: Array) -> bool:
+    return constant_within(a, b) and constant_within(b, a)
+
+
+def structural_factor(channels: Channels, name: str) -> Factor:
+    if name == REPLICATE:
+        levels = tuple(str(k + 1) for k in range(channels.n_rep))
+        return Factor(name, np.tile(np.arange(channels.n_rep), len(channels.table)), levels)
+    everywhere = channels._replace(reference=np.zeros(len(channels.table), dtype=bool))
+    return _factor(everywhere, name, pd.Series(channels.array if name == ARRAY else channels.dye))
+
+
+def make_variable(channels: Channels, name: str, *, factor: bool, covariate: bool, random: bool) -> Factor | Covariate:
+    """A column as asked, or else as its type says."""
+    if name not in channels.table.columns:
+        raise DesignError(f"The design has no column {name!r}. {suggest(name, channels.table.columns)}")
+    column = channels.table[name].infer_objects()
+    missing = column.isna().to_numpy() & ~channels.reference
+    if missing.any():
+        raise DesignError(
+            f"Design column {name!r} has no value for {listing(column.index[missing])}. "
+            "Fill it in, or leave those channels out with .sel()."
+        )
+    if factor and covariate:
+        raise DesignError(f"{name!r} is both inside C() and a covariate. Choose one.")
+    if covariate:
+        return _covariate(channels, name, column)
+    if not factor and pd.api.types.is_float_dtype(column):
+        if random:
+            raise DesignError(
+                f"{name!r} holds floats, so it is a covariate, and a random term needs groups. "
+                f"Write C({name}) if its values name groups, or make it a fixed term."
+            )
+        return _covariate(channels, name, column)
+    obvious = factor or random or name in ("Array", "Dye", "Sample")
+    if not obvious and pd.api.types.is_integer_dtype(column) and column[~channels.reference].nunique() > 2:
+        raise DesignError(
+            f"{name!r} holds whole numbers, which could be groups or amounts. "
+            f"Write C({name}) for groups, or pass covariate={name!r} for a slope."
+        )
+    if not obvious and column.dtype.kind in "mM":
+        raise DesignError(f"{name!r} holds dates or times. Write C({name}) for groups, or add a column of numbers.")
+    return _factor(channels, name, column)
+
+
+def _factor(channels: Channels, name: str, column: pd.Series) -> Factor:
+    levels = sorted_levels(column[~channels.reference])
+    labels = tuple(str(level) for level in levels)
+    if len(set(labels)) < len(labels):
+        raise DesignError(f"Design column {name!r} mixes numbers and text that read alike. Make it all text.")
+    codes = pd.Index(levels, dtype=object).get_indexer(column.astype(object))
+    return Factor(name, np.repeat(codes, channels.n_rep), labels)
+
+
+def _covariate(channels: Channels, name: str, column: pd.Series) -> Covariate:
+    values = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    bad = ~np.isfinite(values) & ~channels.reference
+    if bad.any():
+        raise DesignError(
+            f"Covariate {name!r} is {column[bad].iloc[0]!r} for {column.index[bad][0]!r}, which is not a finite number. "
+            "Correct it, or use the column as a factor."
+        )
+    return Covariate(name, np.repeat(np.where(np.isfinite(values), values, 0.0), channels.n_rep))
