@@ -1,0 +1,1 @@
+"""Whole analyses on plain arrays: a design and the numerics, run block by block."""

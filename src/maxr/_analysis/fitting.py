@@ -1,0 +1,124 @@
+"""Fit every gene, and derive effects and residuals from a fit."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from maxr._analysis.measurements import Measurements, Results, map_genes, place
+from maxr._arrays import Array
+from maxr._design.degrees import Degrees
+from maxr._design.model import Model
+from maxr._errors import warn
+from maxr._stats.engine import Engine
+from maxr._stats.status import Status, is_constant, labels
+
+METHODS = ("REML", "ML", "MINQE-I", "MINQE-UI", "noest")
+_REMEDIES = {
+    Status.NO_DATA: "have no values (zeros become missing in the log; check the transform)",
+    Status.CONSTANT: "are constant (check that the right columns or layer were read)",
+    Status.TOO_FEW_VALUES: "have too few values for the model (use fewer terms)",
+    Status.NO_RESIDUAL_VARIANCE: "are fitted exactly, with no residual variance (check for copied channels)",
+    Status.NOT_CONVERGED: "did not converge (use fewer random terms)",
+}
+
+
+@dataclass(frozen=True)
+class FitJob:
+    engine: Engine
+    degrees: Degrees
+    method: str
+
+    def __call__(self, task: tuple[Measurements, Results]) -> Results:
+        measurements, given = task[0], task[1].get("variance")
+        raw = measurements.raw()
+        n_obs, constant = (~np.isnan(raw)).sum(axis=0), is_constant(raw)
+        out = {"mean": np.nansum(raw, axis=0) / n_obs, "largest_count": _largest_count(raw), "n_obs": n_obs}
+        values = measurements.centre(raw)
+        reasons = [n_obs == 0, n_obs == 1, constant | is_constant(values)]
+        shape = (measurements.n_genes, len(self.engine.terms) + 1)
+        out |= {
+            "status": np.select(reasons, [Status.NO_DATA, Status.TOO_FEW_VALUES, Status.CONSTANT], Status.OK),
+            "variance": np.full(shape, np.nan),
+            "df": np.zeros(shape, dtype=np.int32),
+            "loglik": np.full(shape[0], np.nan),
+        }
+        for genes, fixed in self.engine.groups(values, out["status"] == Status.OK):
+            df, known = self.degrees.of(fixed.patterns), None if given is None else given[genes]
+            if self.engine.terms:
+                estimate = self.engine.mixed(fixed).estimate(self.method, known, df[:, -1])
+            else:
+                estimate = fixed.estimate(self.method, known)
+            place(out, {**estimate._asdict(), "df": df}, genes, shape[0])
+        failed = out["status"] > Status.BOUNDARY
+        out["loglik"][failed] = np.nan
+        # MINQE's negative residual variance is its answer, though no test can use it.
+        out["variance"][failed & ~(self.method.startswith("MINQE") & (out["variance"][:, -1] < 0))] = np.nan
+        return out
+
+
+def _largest_count(raw: Array) -> Array:
+    """Each gene's largest value, or -1 for all where the slab is plainly not counts."""
+    for part in (raw[:1], raw):
+        if (part < 0).any() or (np.abs(part - np.rint(part)) > 0).any():
+            return np.full(raw.shape[1], -1.0)
+    return np.fmax.reduce(raw, initial=0.0)
+
+
+def fit_genes(
+    model: Model, measurements: Measurements, method: str, given: Array | None, executor: Any, progress: bool | None
+) -> Results:
+    job = FitJob(model.engine, Degrees(model, model.random), method)
+    per_gene = {} if given is None else {"variance": given}
+    out = map_genes(job, measurements, per_gene, label="Fitting", executor=executor, progress=progress)
+    if (out["status"] > Status.BOUNDARY).all():
+        counts = Counter(out["status"].tolist()).most_common()
+        raise ValueError("No gene could be fitted: " + "; ".join(f"{n} {_REMEDIES[why]}" for why, n in counts) + ".")
+    largest = out.pop("largest_count")
+    if largest.min() >= 0 and largest.max() > 20:
+        warn(
+            f"All values are whole numbers, up to {largest.max():.0f}: they look like raw counts, and the model needs "
+            "a log scale. Use .transform('logcpm') first."
+        )
+    return out | {"status": labels(out["status"])}
+
+
+@dataclass(frozen=True)
+class EffectsJob:
+    """Each gene's rows @ coefficients."""
+
+    engine: Engine
+    rows: Array
+
+    def __call__(self, task: tuple[Measurements, Results]) -> Results:
+        measurements, fit = task
+        effects = np.full((measurements.n_genes, len(self.rows)), np.nan)
+        for genes, fixed in self.engine.groups(measurements.load(), fit["fitted"]):
+            coefficients = fixed.coefficients
+            if self.engine.terms:
+                mixed = self.engine.mixed(fixed)
+                coefficients = mixed.coefficients(mixed.at(fit["variance"][genes]))
+            effects[genes] = np.where(fixed.solver.estimable(self.rows), coefficients @ self.rows.T, np.nan)
+        return {"effects": effects}
+
+
+@dataclass(frozen=True)
+class ResidualsJob:
+    """Each gene's residuals, or with `term` that random term's BLUPs, which are its ratio times Z'e."""
+
+    engine: Engine
+    term: int | None = None
+
+    def __call__(self, task: tuple[Measurements, Results]) -> Results:
+        measurements, fit = task
+        values, variance = measurements.load(), fit["variance"]
+        residuals = np.full(values.shape, np.nan)
+        for genes, fixed in self.engine.groups(values, fit["fitted"]):
+            residuals[:, genes] = (
+                self.engine.mixed(fixed).residuals(variance[genes]) if self.engine.terms else fixed.residuals
+            )
+        if self.term is None:
+            return {"residuals": residuals.T}
+        ratio = np.where(fit["fitted"], np.maximum(variance[:, self.term], 0) / variance[:, -1], np.nan)
+        return {"effects": (self.engine.terms[self.term].matrix().T @ np.nan_to_num(residuals) * ratio).T}

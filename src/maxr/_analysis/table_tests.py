@@ -1,0 +1,158 @@
+"""The observed statistics, their degrees of freedom and their table p-values."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc
+
+from maxr._analysis.measurements import Measurements, Results, map_genes, place
+from maxr._arrays import Array
+from maxr._design.degrees import Degrees, containing_term
+from maxr._design.hypotheses import Hypotheses
+from maxr._design.model import Model
+from maxr._design.variables import combine
+from maxr._stats.engine import Engine
+from maxr._stats.fixed import FixedGenes
+from maxr._stats.least_squares import orthonormal
+from maxr._stats.moderate import Moderation, moderated
+from maxr._stats.shrink import Borrower
+from maxr._stats.status import Status, has_result, labels
+from maxr._stats.wald import Blocks, Covariance, wald
+
+STATISTICS = ("F1", "F2", "F3", "Fs", "Fm")
+BORROWING = ("F2", "F3", "Fs")
+DDF = ("satterthwaite", "containment", "kenward-roger")
+
+
+class Options(NamedTuple):
+    statistics: tuple[str, ...]
+    method: str
+    ddf: str
+    trend: bool
+
+
+@dataclass(frozen=True)
+class TableJob:
+    engine: Engine
+    span: Array  # orthonormal rows, on the model's basis, that hold every hypothesis
+    hypotheses: Blocks  # on the span
+    effects: list[Array]
+    options: Options
+    containment: Degrees | None  # its first column is the df
+
+    def __call__(self, task: tuple[Measurements, Results]) -> Results:
+        measurements, fit = task
+        names = ["F1", "unscaled", "spread", "df", "moderation_df", "effect", "se", *self._borrowing]
+        out = {name: np.full((measurements.n_genes, len(self.hypotheses.sizes)), np.nan) for name in names}
+        for genes, fixed in self.engine.groups(measurements.load(), fit["fitted"]):
+            part = {name: array[genes] for name, array in fit.items()}
+            coefficients, result, determined = (self._mixed if self.engine.terms else self._fixed)(fixed, part)
+            estimable = fixed.solver.estimable(self.hypotheses.rows @ self.span)
+            determined = determined & np.logical_and.reduceat(estimable, self.hypotheses.edges[:-1], axis=1)
+            first = coefficients @ (self.hypotheses.rows[self.hypotheses.edges[:-1]] @ self.span).T
+            single = self.hypotheses.sizes == 1
+            result["effect"] = first if single.all() else self._range(fixed, coefficients)
+            result["se"] = np.where(single, np.sqrt(result["se"]), np.nan)
+            result = {name: np.where(determined, array, np.nan) for name, array in result.items()}
+            place(out, result, genes, measurements.n_genes)
+        return out
+
+    @property
+    def _borrowing(self) -> list[str]:
+        return [name for name in self.options.statistics if name in BORROWING]
+
+    def _range(self, fixed: FixedGenes, coefficients: Array) -> Array:
+        ranges = [
+            np.where(fixed.solver.estimable(rows).all(axis=1), np.ptp(coefficients @ rows.T, axis=1), np.nan)
+            for rows in self.effects
+        ]
+        return np.max(ranges, axis=0)[:, None] if ranges else np.full((len(coefficients), 1), np.nan)
+
+    def _fixed(self, fixed: FixedGenes, fit: Results) -> tuple[Array, Results, Array]:
+        own, spread = wald(
+            fixed.coefficients @ self.span.T, fixed.covariance(self.span, fit["variance"]), self.hypotheses
+        )
+        df = fixed.dof[:, None]
+        result = {"F1": own, "unscaled": own, "se": spread, "spread": fit["variance"], "df": df, "moderation_df": df}
+        result |= {name: own * fit["variance"] / fit[name] for name in self._borrowing}
+        return fixed.coefficients, result, np.ones(own.shape, dtype=bool)
+
+    def _mixed(self, fixed: FixedGenes, fit: Results) -> tuple[Array, Results, Array]:
+        from maxr._stats.mixed.denominator import kenward_roger, satterthwaite
+        from maxr._stats.mixed.genes import is_restricted
+        from maxr._stats.mixed.uncertainty import Uncertainty
+
+        mixed, variance, options = self.engine.mixed(fixed), fit["variance"], self.options
+        at = mixed.at(variance, restricted=is_restricted(options.method), derivatives=True)
+        uncertainty = Uncertainty(mixed.problem, mixed.layout, variance, at, self.span)
+        coefficients = mixed.coefficients(at)
+        estimates, each = coefficients @ self.span.T, np.arange(len(variance))
+
+        def test(matrices: Array, variance: Array) -> tuple[Array, Array]:
+            return wald(estimates, Covariance(matrices, each, variance[:, -1]), self.hypotheses)
+
+        own, spread = test(uncertainty.covariance, variance)
+        result = {"F1": own, "unscaled": own, "se": spread, "spread": spread}
+        if options.ddf == "satterthwaite" or "Fm" in options.statistics:
+            observed = options.method in ("REML", "ML")
+            result["df"] = result["moderation_df"] = satterthwaite(uncertainty, self.hypotheses, observed)
+        if options.ddf == "kenward-roger":
+            adjusted, result["df"], factors = kenward_roger(uncertainty, self.hypotheses)
+            rescaled, result["se"] = test(adjusted, variance)
+            result["F1"] = rescaled * factors
+        if self.containment is not None:
+            result["df"] = self.containment.of(fixed.patterns)[:, :1]
+        for name in self._borrowing:
+            result[name] = test(self.span @ mixed.at(fit[name]).inverse @ self.span.T, fit[name])[0]
+        return coefficients, result, np.column_stack([uncertainty.determined(b) for b in self.hypotheses.each()])
+
+
+def table_tests(
+    model: Model,
+    hypotheses: Hypotheses,
+    measurements: Measurements,
+    fit: Results,
+    options: Options,
+    executor: Any = None,
+    progress: bool | None = False,
+) -> tuple[Results, Array]:
+    """Arrays of (gene, hypothesis, ...), and F1's p-values whether or not it was asked for."""
+    fitted = has_result(fit["status"])
+    per_gene = {"fitted": fitted, "variance": fit["variance"]}
+    for name in set(options.statistics) & set(BORROWING):
+        per_gene[name] = np.full(fit["variance"].shape, np.nan)
+        per_gene[name][fitted] = Borrower(fit["df"][fitted]).variances(name, fit["variance"][fitted])
+    rows, edges = hypotheses.on_basis
+    span = orthonormal(rows.T).T
+    containment = None
+    if model.random and options.ddf == "containment":
+        unit = containing_term(model, combine(term.labels for term in hypotheses.terms))
+        containment = Degrees(model, [] if unit is None else [unit])
+    job = TableJob(model.engine, span, Blocks(rows @ span.T, edges), hypotheses.effects, options, containment)
+    found = map_genes(job, measurements, per_gene, label="Testing", executor=executor, progress=progress)
+
+    tested = (found["F1"] >= 0) & (found["df"] > 0)
+    why = np.where(np.isnan(found["unscaled"]), Status.NOT_ESTIMABLE, Status.TOO_FEW_VALUES)
+    status = np.where(fitted[:, None] & ~tested, labels(why), fit["status"][:, None])
+    found = {name: np.where(tested, array, np.nan) for name, array in found.items()}
+    df = {"F1": found["df"], "Fs": found["df"], "F2": np.where(tested, np.inf, np.nan)}
+    df["F3"] = df["F2"]
+    if "Fm" in options.statistics:
+        parts = Moderation(found["unscaled"], found["spread"], found["moderation_df"])
+        found["Fm"], prior_df = moderated(parts, fit["mean"] if options.trend else None)
+        df["Fm"] = found["moderation_df"] + prior_df
+    df_num = np.tile(np.diff(edges), (len(fitted), 1))
+    p = {name: _upper_tail(found[name], df_num, df[name]) for name in {"F1", *options.statistics}}
+    out = {
+        key: np.stack([source[name] for name in options.statistics], axis=-1)
+        for key, source in {"F": found, "df_den": df, "p_tab": p}.items()
+    }
+    return out | {"df_num": df_num, "effect": found["effect"], "se": found["se"], "status": status}, p["F1"]
+
+
+def _upper_tail(statistic: Array, df_num: Array, df_den: Array) -> Array:
+    p, known = np.empty(statistic.shape), np.isinf(df_den)
+    p[known] = chdtrc(df_num[known], (statistic * df_num)[known])
+    p[~known] = fdtrc(df_num[~known], df_den[~known], statistic[~known])
+    return p

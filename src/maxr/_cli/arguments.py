@@ -1,0 +1,37 @@
+"""The command line's arguments."""
+
+import argparse
+
+from maxr._cli import commands
+from maxr._version import __version__
+
+
+def parser() -> argparse.ArgumentParser:
+    main = argparse.ArgumentParser(
+        prog="maxr", description="ANOVA and permutation tests for every gene.", allow_abbrev=False
+    )
+    main.add_argument("--version", action="version", version=f"maxr {__version__}")
+    subcommands = main.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(name: str, purpose: str) -> argparse.ArgumentParser:
+        command = subcommands.add_parser(name, help=purpose, description=purpose.capitalize() + ".", allow_abbrev=False)
+        command.set_defaults(command=getattr(commands, name))
+        return command
+
+    demo = add("demo", "analyse a simulated experiment")
+    demo.add_argument("--out", metavar="DIR", default="maxr-demo", help="folder for the results (default: %(default)s)")
+
+    run = add("run", "test a term for every gene")
+    run.add_argument("data", metavar="DATA", help="a data file with one row a spot")
+    run.add_argument("design", metavar="DESIGN", nargs="?", help="a design file with one row a channel")
+    run.add_argument("--formula", metavar="F", required=True, help="the model, such as '~ Dye + Strain + Diet'")
+    run.add_argument("--random", metavar="R", help="its random terms, such as '~ Array + Sample'")
+    run.add_argument("--covariate", metavar="NAME", action="append", help="a column that is an amount; may be repeated")
+    run.add_argument("--term", metavar="T", required=True, help="the term to test")
+    run.add_argument("--n-rep", metavar="N", type=int, default=1, help="adjacent spots a gene (default: 1)")
+    run.add_argument("--collapse", choices=["mean", "median"], help="how to combine them (default: keep them)")
+    run.add_argument("--no-log", action="store_true", help="the values are logged already")
+    run.add_argument("--n-perm", metavar="N", type=int, default=1000, help="shuffles, or 0 (default: %(default)s)")
+    run.add_argument("--seed", metavar="S", type=int, default=0, help="seed of the shuffles (default: 0)")
+    run.add_argument("--out", metavar="DIR", required=True, help="folder for the results")
+    return main

@@ -1,0 +1,1 @@
+"""Files and foreign objects, to and from xarray Datasets."""

@@ -1,0 +1,41 @@
+"""The steps that made an object, kept as JSON in its Dataset."""
+
+import json
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+_LONGEST_LIST = 100
+
+
+def steps_of(dataset: xr.Dataset) -> list[dict[str, Any]]:
+    return list(json.loads(dataset.attrs.get("history", "[]")))
+
+
+def with_step(dataset: xr.Dataset, step: str, /, **arguments: Any) -> xr.Dataset:
+    entry = {"step": step} | {name: _plain(value) for name, value in arguments.items()}
+    return dataset.assign_attrs(history=json.dumps([*steps_of(dataset), entry]))
+
+
+def describe(step: Mapping[str, Any]) -> str:
+    return f"{step['step']}({', '.join(f'{name}={value!r}' for name, value in step.items() if name != 'step')})"
+
+
+def _plain(value: Any) -> Any:
+    """Something JSON can hold. Long lists are recorded by their length."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if hasattr(value, "shape") and np.prod(value.shape) <= _LONGEST_LIST:
+        return _plain(np.asarray(value).tolist())
+    if hasattr(value, "__len__") and (hasattr(value, "shape") or len(value) > _LONGEST_LIST):
+        return f"<{len(value)} values>"
+    return [_plain(item) for item in value] if type(value) in (list, tuple, range) else repr(value)

@@ -1,0 +1,64 @@
+"""The bytes of a file, unpacked by what they are and not by the file's name."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import zlib
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from maxr._errors import FileFormatError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+MOST_BYTES = 8 * 2**30
+# Real tables shrink about 3 to 20 times. Small files may shrink by any amount.
+MOST_EXPANSION, ALWAYS_ALLOWED = 100, 32 * 2**20
+_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\x00": lzma.open}
+
+
+def as_path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"Expected the path of a file, but got {type(path).__name__}. Give a str or a Path.")
+    return Path(path).expanduser()
+
+
+def existing_file(path: PathLike) -> Path:
+    path = as_path(path)
+    if path.is_dir():
+        raise FileFormatError(f"{path} is a folder. Name a file in it.")
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist. Check the name, and the folder that you are in.")
+    return path
+
+
+def read_bytes(path: PathLike) -> bytes:
+    path = existing_file(path)
+    check_size(path, path.stat().st_size, path.stat().st_size)
+    data = path.read_bytes()
+    opener = next((opener for magic, opener in _OPENERS.items() if data.startswith(magic)), None)
+    if opener is None:
+        return data
+    packed, out = io.BytesIO(data), io.BytesIO()
+    try:
+        with opener(packed) as stream:
+            while chunk := stream.read(2**22):
+                out.write(chunk)
+                check_size(path, out.tell(), packed.tell())
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise FileFormatError(f"{path} is compressed, but cut off or damaged ({error}). Copy it again.") from None
+    return out.getvalue()
+
+
+def check_size(path: PathLike, unpacked: int, packed: int) -> None:
+    if unpacked > MOST_BYTES:
+        raise FileFormatError(
+            f"{path} holds over {MOST_BYTES >> 30} GiB, the limit. Split it, or use zarr and from_xarray."
+        )
+    if unpacked > max(ALWAYS_ALLOWED, MOST_EXPANSION * packed):
+        raise FileFormatError(
+            f"{path} unpacks to over {MOST_EXPANSION} times its size, the limit, which no real data do. "
+            "If you trust it, unpack it yourself first."
+        )

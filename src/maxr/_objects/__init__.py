@@ -1,0 +1,1 @@
+"""The immutable objects: they check labels, call down, and attach labels."""

@@ -1,0 +1,106 @@
+"""MAData: values on the analysis scale."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import pandas as pd
+import xarray as xr
+
+from maxr._errors import DesignError
+from maxr._io import frames
+from maxr._io.history import with_step
+from maxr._io.layout import annotation_table, centred
+from maxr._objects.base import bare, view_of
+from maxr._objects.experiment import Experiment
+from maxr._objects.fit import MAFit, fit_model
+from maxr._objects.model import MAModel
+
+
+class MAData(Experiment):
+    """Values on the analysis scale, for arrays x dyes x genes (x replicate spots), with their design."""
+
+    __slots__ = ()
+    _variable = "values"
+    _made_by = "RawData.create_data(), maxr.from_anndata(), MAData.from_frame() or MAData.from_xarray()"
+
+    @classmethod
+    def from_frame(
+        cls,
+        values: pd.DataFrame,
+        design: pd.DataFrame,
+        *,
+        array: str | None = None,
+        dye: str | None = None,
+        reference: str | None = None,
+        center: bool = False,
+    ) -> Self:
+        """Build from a table of values that are already on the analysis scale.
+
+        Args:
+            values: Genes x channels.
+            design: One row a channel, matched to the columns by its index.
+            array: The design column that names each channel's array. Without it each channel is a one-dye array.
+            dye: The design column that names each channel's dye.
+            reference: A boolean design column, True for reference channels.
+            center: Set ``offset`` to each channel's mean, which the model removes.
+        """
+        dataset = frames.from_frame(values, design, array, dye, reference)
+        arguments = {"array": array, "dye": dye, "reference": reference, "center": center}
+        return cls._of(with_step(centred(dataset) if center else dataset, "from_frame", **arguments))
+
+    @classmethod
+    def from_xarray(cls, obj: xr.Dataset | xr.DataArray) -> Self:
+        """The reverse of `to_xarray`. In a bare DataArray, coordinates become design and gene columns.
+
+        Dask-backed values stay lazy, and are fitted a block of genes at a time.
+        """
+        dataset = frames.from_xarray(obj, "values", "gene")
+        return cls._of(dataset if dataset.attrs["history"] != "[]" else with_step(dataset, "from_xarray"))
+
+    @property
+    def values(self) -> xr.DataArray:
+        """(array, dye, gene) values, with ``rep`` last where replicate spots are kept. `offset` is still in them."""
+        return view_of(self._data["values"])
+
+    @property
+    def offset(self) -> xr.DataArray:
+        """(array, dye): stage one of the model, which is subtracted before each gene is fitted."""
+        return bare(self._data["offset"])
+
+    @property
+    def genes(self) -> pd.DataFrame:
+        """A copy of each gene's annotation. ``gene_id`` is its ID before repeats were numbered."""
+        return annotation_table(self._data)
+
+    def make_model(
+        self, formula: str, random: str | Sequence[str] | None = None, covariate: str | Sequence[str] | None = None
+    ) -> MAModel:
+        """Apply a formula to the design. See `MAModel`."""
+        return MAModel(self, formula, random, covariate)
+
+    def fit(
+        self,
+        model: MAModel | str,
+        *,
+        random: str | Sequence[str] | None = None,
+        covariate: str | Sequence[str] | None = None,
+        method: str = "REML",
+        variance: Any = None,
+        executor: Any = None,
+        progress: bool | None = None,
+    ) -> MAFit:
+        """Fit the model to every gene, each on the values that it has.
+
+        Args:
+            model: An `MAModel`, or a formula to go with `random` and `covariate`.
+            method: ``"REML"``, ``"ML"``, ``"MINQE-I"``, ``"MINQE-UI"``, or ``"noest"`` to take `variance` as given.
+                A fixed model is fitted by least squares.
+            variance: For ``"noest"``: a mapping from each component to its variance, or a (gene, component) table.
+            executor: A ``dask.distributed.Client`` or any ``concurrent.futures.Executor``. It never changes the result.
+            progress: Show a bar. By default one shows once a terminal or notebook has waited a second.
+        """
+        if not isinstance(model, MAModel):
+            model = MAModel(self, model, random, covariate)
+        elif random is not None or covariate is not None:
+            raise DesignError("The MAModel already has its random terms and covariates. Pass a formula to change them.")
+        return fit_model(self._data, model._for(self._data), method, variance, executor, progress)

@@ -1,0 +1,31 @@
+"""From an object's Dataset to the plain inputs of the lower layers."""
+
+import json
+
+import numpy as np
+import xarray as xr
+
+from maxr._analysis.measurements import Measurements
+from maxr._design.model import Model, Spec
+from maxr._design.variables import Channels
+from maxr._io.layout import design_table
+
+
+def channels_of(dataset: xr.Dataset) -> Channels:
+    present = dataset["present"].to_numpy()
+    arrays, dyes = np.nonzero(present)
+    labels = dataset["array"].to_numpy()[arrays], dataset["dye"].to_numpy()[dyes]
+    return Channels(
+        design_table(dataset), *labels, dataset["reference"].to_numpy()[present], dataset.sizes.get("rep", 1)
+    )
+
+
+def model_of(dataset: xr.Dataset) -> Model:
+    return Model(channels_of(dataset), Spec(**json.loads(dataset.attrs["model"])))
+
+
+def measurements_of(dataset: xr.Dataset) -> Measurements:
+    values = dataset["values"].data
+    return Measurements(
+        values if values.ndim == 4 else values[..., None], dataset["offset"].to_numpy(), dataset["present"].to_numpy()
+    )

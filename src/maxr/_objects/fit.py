@@ -1,0 +1,247 @@
+"""MAFit: one model, fitted to every gene."""
+
+import json
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from maxr._analysis.fitting import METHODS, EffectsJob, ResidualsJob, fit_genes
+from maxr._analysis.measurements import Results, map_genes
+from maxr._analysis.permutation import Plan
+from maxr._arrays import Array
+from maxr._design.hypotheses import effect_rows
+from maxr._design.model import Model
+from maxr._errors import DesignError, check_choice, check_count, listing, warn
+from maxr._io.history import with_step
+from maxr._io.layout import text_index
+from maxr._objects.base import bare, count, view_of
+from maxr._objects.dataset import measurements_of, model_of
+from maxr._objects.experiment import Designed
+from maxr._objects.model import MAModel, design_only, model_facts
+from maxr._objects.test import MATest
+from maxr._objects.testing import checked_options, run_test
+from maxr._parallel.threads import single_threaded_blas
+from maxr._seeds import seed_of
+from maxr._stats.status import has_result
+
+
+class MAFit(Designed):
+    """The variances and likelihood of every gene. Effects and residuals are worked out from them when asked for."""
+
+    __slots__ = ()
+    _made_by = "MAData.fit()"
+
+    @property
+    def _model(self) -> Model:
+        return self._cached("model", lambda: model_of(self._data))
+
+    @property
+    def model(self) -> MAModel:
+        """The model that was fitted."""
+        return MAModel._of(design_only(self._data))
+
+    @property
+    def variance(self) -> xr.DataArray:
+        """(gene, component): the random terms, then ``Residual``. NaN where a gene's values cannot determine one."""
+        return bare(self._data["variance"])
+
+    @property
+    def loglik(self) -> xr.DataArray:
+        """Each gene's log-likelihood: restricted, with sum-coded X, except for ``"ML"`` and ``"MINQE-I"``."""
+        return bare(self._data["loglik"])
+
+    @property
+    def n_obs(self) -> xr.DataArray:
+        """How many values each gene has."""
+        return bare(self._data["n_obs"])
+
+    @property
+    def status(self) -> xr.DataArray:
+        """``ok``, ``boundary`` (a variance is zero; the results hold), or why the gene has no result."""
+        return bare(self._data["status"])
+
+    @property
+    def residuals(self) -> xr.DataArray:
+        """The values minus `fitted`, shaped like them."""
+        values = self._data["values"]
+        residuals = self._cached(
+            "residuals",
+            lambda: measurements_of(self._data).to_layout(self._map(ResidualsJob(self._model.engine))["residuals"]),
+        )
+        residuals.flags.writeable = False
+        return view_of(values.copy(deep=False, data=residuals.reshape(values.shape)).rename("residuals"))
+
+    @property
+    def fitted(self) -> xr.DataArray:
+        """The offset, the fixed effects and the BLUPs, shaped like the values, and NaN where those are."""
+        values = self._data["values"]
+        return view_of(values.copy(deep=False, data=values.data - self.residuals.data).rename("fitted"))
+
+    def _map(self, job: EffectsJob | ResidualsJob) -> Results:
+        per_gene = {
+            "fitted": has_result(self._data["status"].to_numpy()),
+            "variance": self._data["variance"].to_numpy(),
+        }
+        return map_genes(job, measurements_of(self._data), per_gene)
+
+    def effects(self, term: str) -> xr.DataArray:
+        """(gene, level): a fixed term's centred marginal means or slopes, or a random term's BLUPs.
+
+        A gene that lacks a level has no centre, so all its effects are NaN. Its contrasts between other levels hold.
+        """
+        model = self._model
+        found = model.find_one(term)
+        if found.is_random:
+            job: EffectsJob | ResidualsJob = ResidualsJob(model.engine, model.random.index(found))
+        else:
+            job = EffectsJob(model.engine, effect_rows(model, found))
+        coords = {"gene": self._data.indexes["gene"], "level": text_index(found.levels)}
+        return view_of(xr.DataArray(self._map(job)["effects"], coords, ("gene", "level"), name=found.name))
+
+    def variance_fractions(self) -> xr.DataArray:
+        """(gene, component): each component's share of the gene's variance, with a negative one taken as zero."""
+        variance = self.variance.clip(min=0)
+        return view_of((variance / variance.sum("component", min_count=1)).rename("fraction"))
+
+    def anova_table(self, *, ddf: str = "satterthwaite") -> pd.DataFrame:
+        """The type III F1 test of every fixed term: one row a gene and term, indexed by both.
+
+        A term that the design leaves no way to test is left out, with a warning that says why.
+        """
+        frames, faults = {}, []
+        for term in self._model.fixed:
+            try:
+                frames[term.name] = self.matest(term.name, statistics="F1", ddf=ddf, n_perm=0).adj_pval().to_frame()
+            except DesignError as error:
+                faults.append(str(error))
+        if not frames:
+            raise DesignError(" ".join(faults) or "The model has no fixed term to test. Add one to the formula.")
+        for fault in faults:
+            warn(f"Left out of the table: {fault}")
+        table = pd.concat(frames, names=["term"]).swaplevel()[["F", "df_num", "df_den", "p_tab", "q_tab", "status"]]
+        return table.iloc[np.arange(len(table)).reshape(len(frames), -1).T.ravel()]
+
+    def matest(
+        self,
+        term: str | Sequence[str],
+        contrast: Any = None,
+        *,
+        joint: bool = False,
+        statistics: str | Sequence[str] = ("F1", "F2", "F3", "Fs"),
+        ddf: str = "satterthwaite",
+        trend: bool = False,
+        n_perm: int = 1000,
+        shuffle: str = "sample",
+        within: str | None = None,
+        pool: bool = True,
+        critical: float = 0.9,
+        rng: int | np.random.Generator = 0,
+        executor: Any = None,
+        progress: bool | None = None,
+    ) -> MATest:
+        """Test a term, or contrasts between its levels, for every gene.
+
+        Args:
+            term: One term, or a list to test together. A random term is refitted as fixed, with a warning.
+            contrast: ``"pairwise"``, text such as ``"AJ - B6"``, a list of such, ``{name: {level: weight}}``, or a matrix
+                with one row a contrast. None gives the term's F test.
+            joint: Test all contrasts in one F test, not each alone.
+            statistics: Any of ``"F1"``, ``"F2"``, ``"F3"``, ``"Fs"`` and ``"Fm"``.
+            ddf: A mixed model's denominator df: ``"satterthwaite"``, ``"containment"`` or ``"kenward-roger"``.
+            trend: Let Fm's prior variance follow the genes' mean value.
+            n_perm: How many shuffles, or 0 for none. If the design has no more, each distinct one is used once.
+            shuffle: ``"sample"`` moves the term's labels; ``"residual"``, for fixed models, moves residuals.
+            within: A design column inside whose levels the labels stay, such as the donor.
+            pool: Compare each gene with the null values of all genes in the pool, not with its own alone.
+            critical: The pool holds the genes whose F1 is below this quantile of its distribution. 1 keeps all.
+            rng: A seed, or a Generator to draw one from.
+            executor: A ``dask.distributed.Client`` or any ``concurrent.futures.Executor``. It never changes the result.
+            progress: Show a bar. By default one shows once a terminal or notebook has waited a second.
+        """
+        if not isinstance(critical, Real) or not 0 < critical <= 1:
+            raise ValueError(f"critical is {critical!r}. Give a quantile above 0 and at most 1.")
+        check_choice("shuffle", shuffle, ("sample", "residual"))
+        plan = Plan(check_count("n_perm", n_perm, 0), shuffle, within, bool(pool), float(critical), seed_of(rng))
+        names = [term] if isinstance(term, str) or not np.iterable(term) else list(term)
+        with single_threaded_blas():
+            fit = self._with_fixed(names, executor, progress)
+            terms = list(dict.fromkeys(found for name in names for found in fit._model.find(name)))
+            options = checked_options(statistics, fit._data.attrs["method"], ddf, trend, fit._model)
+            return run_test(fit._data, fit._model, terms, contrast, joint, options, plan, executor, progress)
+
+    def _with_fixed(self, names: list[str], executor: Any, progress: bool | None) -> "MAFit":
+        """This fit, or one in which the named random terms are fixed."""
+        random = [term.name for name in names for term in self._model.find(name) if term.is_random]
+        if not random:
+            return self
+        warn(f"{listing(random)} is random, so it is refitted as a fixed term to be tested.")
+        model = Model(self._model.channels, self._model.spec._replace(as_fixed=random))
+        method = self._data.attrs["method"]
+        given = self.variance.sel(component=model.components) if method == "noest" else None
+        return fit_model(
+            self._data.drop_vars(["variance", "df", "component"]), model, method, given, executor, progress
+        )
+
+    def _headline(self) -> str:
+        return f"{count(self._data.sizes['gene'], 'gene')}, by {self._data.attrs['method'] if self._model.random else 'least squares'}"
+
+    def _facts(self) -> dict[str, str]:
+        counts = pd.Series(self._data["status"].to_numpy()).value_counts()
+        return model_facts(self._model) | {"status": ", ".join(f"{n:,} {status}" for status, n in counts.items())}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        variance = pd.DataFrame(self.variance.to_pandas())
+        table = variance.quantile([0.25, 0.5, 0.75]).T.set_axis(["lower quartile", "median", "upper quartile"], axis=1)
+        return {"Variances": table.assign(**{"at zero": (variance <= 0).sum()}).rename_axis(None)}
+
+
+def fit_model(
+    data: xr.Dataset, model: Model, method: str, variance: Any, executor: Any, progress: bool | None
+) -> MAFit:
+    check_choice("method", method, METHODS)
+    if (method == "noest") != (variance is not None):
+        raise ValueError("method='noest' and variance= go together: give both to use known variances, or neither.")
+    given = None if variance is None else _given_variance(variance, data.indexes["gene"], model.components)
+    with single_threaded_blas():
+        results = fit_genes(model, measurements_of(data), method, given, executor, progress)
+    dataset = data.assign({name: (("gene", "component")[: array.ndim], array) for name, array in results.items()})
+    spec = model.spec._asdict()
+    dataset = dataset.assign_coords(component=text_index(model.components)).assign_attrs(
+        model=json.dumps(spec), method=method
+    )
+    arguments = {name: value for name, value in (spec | {"method": method}).items() if value}
+    fit = MAFit._of(with_step(dataset, "fit", **arguments, **({} if given is None else {"variance": variance})))
+    fit._cache["model"] = model
+    return fit
+
+
+def _given_variance(variance: Any, genes: pd.Index, components: list[str]) -> Array:
+    if isinstance(variance, xr.DataArray):
+        variance = variance.transpose(..., "component").to_pandas()
+    remedy = f"Give one for each of {listing(components)}, for all genes or for each."
+    if isinstance(variance, pd.DataFrame):
+        if not genes.isin(variance.index).all():
+            raise ValueError(
+                f"variance has no row for the genes {listing(genes.difference(variance.index), 4)}. {remedy}"
+            )
+        variance = variance.loc[genes]
+    if isinstance(variance, Mapping | pd.Series | pd.DataFrame):
+        if set(variance.keys()) != set(components):
+            raise ValueError(f"variance is given for {listing(variance.keys())}. {remedy}")
+        variance = np.stack(np.broadcast_arrays(*(np.asarray(variance[name]) for name in components)), axis=-1)
+    try:
+        given = np.array(variance, dtype=float, ndmin=1)
+        if given.shape[-1] != len(components):
+            raise ValueError
+        given = np.broadcast_to(given, (len(genes), len(components))).copy()
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"variance does not fit {len(genes)} genes and {len(components)} components. {remedy}"
+        ) from None
+    if (given < 0).any() or np.isinf(given).any() or (given[:, -1] == 0).any():
+        raise ValueError("variance must be finite and not negative, and above zero for 'Residual'. Correct it.")
+    return given

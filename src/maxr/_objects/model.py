@@ -1,0 +1,151 @@
+"""MAModel: a formula applied to a design."""
+
+import json
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from maxr._arrays import Array
+from maxr._design.degrees import Degrees
+from maxr._design.model import Model, Spec
+from maxr._errors import DesignError
+from maxr._io.history import with_step
+from maxr._io.layout import design_table
+from maxr._objects.base import count, view_of
+from maxr._objects.dataset import model_of
+from maxr._objects.experiment import Designed, Experiment
+
+
+class MAModel(Designed):
+    """The model that every gene shares.
+
+    Args:
+        data: The MAData whose design the formula names.
+        formula: Such as ``"~ Dye + Strain * Diet + (1 | Array)"``. It is parsed, never evaluated.
+        random: Further random terms, such as ``"~ Array + Sample"``.
+        covariate: The columns to take as amounts, whatever their type.
+    """
+
+    __slots__ = ()
+
+    def __init__(
+        self,
+        data: Experiment,
+        formula: str,
+        random: str | Sequence[str] | None = None,
+        covariate: str | Sequence[str] | None = None,
+    ) -> None:
+        if not isinstance(data, Experiment) or "values" not in data._data:
+            raise ValueError(f"A model needs MAData, but got {type(data).__name__}. For RawData, call .create_data().")
+        if hasattr(self, "_data"):
+            self.__setattr__("_data", None)
+        for name, value in {"formula": formula, "random": random, "covariate": covariate}.items():
+            several = name != "formula" and (
+                value is None or (np.iterable(value) and all(isinstance(v, str) for v in value))
+            )
+            if not isinstance(value, str) and not several:
+                raise DesignError(f"{name} is {value!r}. Give text, such as '~ Dye + Strain' or a column's name.")
+        random = random if random is None or isinstance(random, str) else list(random)
+        spec = Spec(formula, random, _covariates(covariate, data.design.columns))
+        dataset = design_only(data._data).assign_attrs(model=json.dumps(spec._asdict()))
+        self._adopt(with_step(dataset, "make_model", formula=formula, random=random, covariate=list(spec.covariate)))
+        self._model  # noqa: B018 - so that a faulty model is refused here
+
+    @property
+    def _model(self) -> Model:
+        return self._cached("model", lambda: model_of(self._data))
+
+    def _for(self, dataset: xr.Dataset) -> Model:
+        """The model on some data's channels, which must be its own, in any order."""
+        if design_only(dataset).equals(self._data) and design_table(dataset).equals(self.design):
+            return self._model
+        model = model_of(dataset.assign_attrs(model=self._data.attrs["model"]))
+        used = sorted({name for term in model.terms for name in term.names} & set(model.channels.table.columns))
+        ours, theirs = (m.channels.table[used].astype(str).sort_index() for m in (self._model, model))
+        if not ours.equals(theirs) or model.channels.n_rep != self._model.channels.n_rep:
+            raise DesignError(
+                "The model was made for another design than these data have. Call make_model() on these data."
+            )
+        return model
+
+    @property
+    def formula(self) -> str:
+        """The formula as it was given."""
+        return self._model.spec.formula
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """Every term, fixed and random."""
+        return tuple(term.name for term in self._model.terms)
+
+    @property
+    def random(self) -> tuple[str, ...]:
+        """The random terms, with the interactions that they make random."""
+        return tuple(term.name for term in self._model.random)
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether any term is random."""
+        return bool(self._model.random)
+
+    @property
+    def df(self) -> Mapping[str, int]:
+        """The degrees of freedom of each term, and of ``Residual``."""
+        df = self._cached("df", lambda: Degrees(self._model, self._model.terms).complete().tolist())
+        return MappingProxyType(dict(zip([*self.terms, "Residual"], df)))
+
+    @property
+    def X(self) -> xr.DataArray:
+        """(observation, column): the fixed terms, sum-coded. Columns that earlier ones span are left out."""
+        model = self._model
+        return self._matrix(
+            "X", model.matrix[:, model.kept], "column", np.array(model.column_names)[model.kept].tolist()
+        )
+
+    @property
+    def Z(self) -> xr.DataArray:
+        """(observation, level): the random terms' indicators side by side. The coordinate ``term`` tells them apart."""
+        model = self._model
+        blocks = [np.empty((len(model.matrix), 0))] + [term.as_random().matrix().toarray() for term in model.random]
+        pairs = [(term.name, level) for term in model.random for level in term.levels]
+        matrix = self._matrix("Z", np.hstack(blocks), "level", [f"{term}[{level}]" for term, level in pairs])
+        return view_of(matrix.assign_coords(term=("level", np.array([term for term, _ in pairs], dtype=object))))
+
+    def _matrix(self, name: str, values: Array, dim: str, labels: list[str]) -> xr.DataArray:
+        channels = self._model.channels
+        ends = [f".{rep}" for rep in self._data["rep"].to_numpy()] if channels.n_rep > 1 else [""]
+        rows = [channel + end for channel in channels.table.index for end in ends]
+        return view_of(xr.DataArray(values, {"observation": rows, dim: labels}, ("observation", dim), name=name))
+
+    def _headline(self) -> str:
+        return f"{'mixed' if self.is_mixed else 'fixed'}, on {count(len(self._model.matrix), 'observation')}"
+
+    def _facts(self) -> dict[str, str]:
+        return model_facts(self._model) | {"df": ", ".join(f"{term} {df}" for term, df in self.df.items())}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        rows = {
+            t.name: ("random" if t.is_random else "fixed", len(t.levels), self.df[t.name]) for t in self._model.terms
+        }
+        return {"Terms": pd.DataFrame.from_dict(rows, orient="index", columns=["kind", "levels", "df"])}
+
+
+def design_only(dataset: xr.Dataset) -> xr.Dataset:
+    coords = {name: coord for name, coord in dataset.coords.items() if set(coord.dims) <= {"array", "dye", "rep"}}
+    return xr.Dataset(
+        coords=coords, attrs={name: dataset.attrs[name] for name in ("history", "model") if name in dataset.attrs}
+    )
+
+
+def model_facts(model: Model) -> dict[str, str]:
+    facts = {"fixed": " + ".join(term.name for term in model.fixed) or "1"}
+    return facts | ({"random": " + ".join(term.name for term in model.random)} if model.random else {})
+
+
+def _covariates(covariate: str | Sequence[str] | None, columns: pd.Index) -> list[str]:
+    if isinstance(covariate, str):  # a name, or R/maanova's "~ a + b"
+        return [covariate] if covariate in columns else [name.strip(" `") for name in covariate.strip(" ~").split("+")]
+    return [] if covariate is None else list(covariate)

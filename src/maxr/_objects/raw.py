@@ -1,0 +1,64 @@
+"""RawData: intensities as scanned."""
+
+from typing import Self
+
+import pandas as pd
+import xarray as xr
+
+from maxr._io import frames, replicates
+from maxr._io.history import with_step
+from maxr._io.layout import annotation_table, centred
+from maxr._objects.base import view_of
+from maxr._objects.data import MAData
+from maxr._objects.experiment import Experiment
+
+
+class RawData(Experiment):
+    """Intensities on the linear scale, for arrays x dyes x spots, with their design."""
+
+    __slots__ = ()
+    _variable = "intensity"
+    _made_by = "maxr.read_madata(), another reader, or RawData.from_xarray()"
+
+    @classmethod
+    def from_xarray(cls, obj: xr.Dataset | xr.DataArray) -> Self:
+        """The reverse of `to_xarray`. In a bare DataArray, coordinates become design and spot columns."""
+        dataset = frames.from_xarray(obj, "intensity", "spot")
+        return cls._of(dataset if dataset.attrs["history"] != "[]" else with_step(dataset, "from_xarray"))
+
+    @property
+    def intensity(self) -> xr.DataArray:
+        """(array, dye, spot) intensities."""
+        return view_of(self._data["intensity"])
+
+    @property
+    def background(self) -> xr.DataArray | None:
+        """(array, dye, spot) local backgrounds, or None if the files had none."""
+        return view_of(self._data["background"]) if "background" in self._data else None
+
+    @property
+    def spots(self) -> pd.DataFrame:
+        """A copy of each spot's annotation and grid position."""
+        return annotation_table(self._data)
+
+    def create_data(
+        self,
+        n_rep: int = 1,
+        collapse: str | None = None,
+        log: bool = True,
+        center: bool = True,
+        *,
+        by: str | None = None,
+    ) -> MAData:
+        """Turn spots into genes, on the analysis scale.
+
+        Args:
+            n_rep: How many adjacent spots each gene has.
+            collapse: ``"mean"`` or ``"median"`` of a gene's spots, before the log. None keeps them, as dimension ``rep``.
+            log: Take log2. Zero and negative intensities become NaN, with a warning.
+            center: Set ``offset`` to each channel's mean, which the model removes.
+            by: A spot column that names each spot's gene, for replicates that are scattered or unequal in number.
+        """
+        dataset = replicates.create(self._data, n_rep, collapse, log, by)
+        arguments = {"n_rep": n_rep, "collapse": collapse, "log": log, "center": center, "by": by}
+        return MAData._of(with_step(centred(dataset) if center else dataset, "create_data", **arguments))

@@ -1,0 +1,75 @@
+"""From a fit's Dataset to an MATest: check the request, run it, and label the results."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from maxr._analysis.permutation import Permutation, Plan
+from maxr._analysis.table_tests import DDF, STATISTICS, Options, table_tests
+from maxr._design.hypotheses import make_hypotheses
+from maxr._design.model import Model
+from maxr._design.terms import Term
+from maxr._errors import DesignError, check_choice
+from maxr._io.history import with_step
+from maxr._io.layout import text_index
+from maxr._objects.dataset import measurements_of
+from maxr._objects.test import MATest
+
+
+def checked_options(statistics: str | Sequence[str], method: str, ddf: str, trend: bool, model: Model) -> Options:
+    names = (statistics,) if isinstance(statistics, str) else tuple(dict.fromkeys(statistics))
+    for name in names or [None]:
+        check_choice("statistic", name, STATISTICS)
+    check_choice("ddf", ddf, DDF)
+    if trend and "Fm" not in names:
+        raise ValueError("trend=True changes only Fm. Add 'Fm' to statistics, or leave trend out.")
+    if ddf == "kenward-roger" and model.random and method in ("ML", "MINQE-I"):
+        raise ValueError(f"Kenward-Roger df rest on REML variances, but these are {method}. Fit with method='REML'.")
+    return Options(names, method, ddf, bool(trend))
+
+
+def run_test(
+    fit: xr.Dataset,
+    model: Model,
+    terms: list[Term],
+    contrast: Any,
+    joint: bool,
+    options: Options,
+    plan: Plan,
+    executor: Any,
+    progress: bool | None,
+) -> MATest:
+    if not terms:
+        raise DesignError("There is no term to test. Name one of the model's terms.")
+    if plan.shuffle == "residual" and model.random:
+        raise DesignError("Residual shuffles need independent errors, and this model is mixed. Use shuffle='sample'.")
+    if plan.shuffle == "residual" and plan.within is not None:
+        raise DesignError("within= keeps labels inside a factor's levels, so it needs shuffle='sample'.")
+    hypotheses = make_hypotheses(model, terms, contrast, joint)
+    permutation = Permutation(model, hypotheses, plan) if plan.n_perm else None
+    measurements = measurements_of(fit)
+    per_gene = {name: fit[name].to_numpy() for name in ("variance", "df", "status", "mean")}
+    results, p_own = table_tests(model, hypotheses, measurements, per_gene, options, executor, progress)
+    if np.isnan(p_own).all():
+        raise DesignError(
+            f"No gene can be tested for {hypotheses.names[0]!r}: each lacks the values for one of its levels, or has no "
+            "denominator df. Test contrasts between the levels that have values, or use a simpler model."
+        )
+    done: dict[str, Any] = {"n_perm": 0}
+    if permutation is not None:
+        genes = fit["gene"].to_numpy()
+        more, done = permutation.run(measurements, per_gene, options, results["F"], p_own, genes, executor, progress)
+        results |= more
+    dims = ("gene", "contrast", "statistic", "batch")
+    dataset = fit.rename(status="fit_status").assign({name: (dims[: a.ndim], a) for name, a in results.items()})
+    dataset = dataset.assign_coords(contrast=text_index(hypotheses.names), statistic=text_index(options.statistics))
+    name = "+".join(term.name for term in terms)
+    ddf = options.ddf if model.random else "residual"
+    dataset = dataset.assign_attrs(term=name, ddf=ddf, n_perm=done.pop("n_perm"), shuffles=json.dumps(done))
+    arguments = {"term": name, "contrast": contrast, "joint": joint, "statistics": list(options.statistics)}
+    arguments |= {"ddf": options.ddf, "trend": options.trend} | plan._asdict()
+    arguments["rng"] = arguments.pop("seed")
+    return MATest._of(with_step(dataset, "matest", **arguments))

@@ -1,0 +1,1 @@
+"""Running independent tasks on threads, an executor or a Dask cluster."""
