@@ -9,6 +9,7 @@ from maxr._stats.compiler import engine_entry
 from maxr._stats.kernels.lanes import WIDTH
 from maxr._stats.kernels.likelihood import differentiate, factorise
 from maxr._stats.kernels.problem import Problem, Workspace, load_gene, workspace
+from maxr._stats.kernels.views import borrow, c_ordered
 
 
 class Evaluation(NamedTuple):
@@ -25,6 +26,10 @@ class Evaluation(NamedTuple):
     curvature: Array  # y'P V_k P V_l P y
 
 
+class _Request(NamedTuple):
+    ratios: Array
+
+
 def evaluate(
     problem: Problem, ratios: Array, n_kept: int, *, restricted: bool = True, derivatives: bool = False
 ) -> Evaluation:
@@ -33,12 +38,13 @@ def evaluate(
     k = ratios.shape[1] if derivatives else 0
     shapes = [(), (), (), (n_kept,), (n_kept, n_kept), (k,), (k,), (k, k), (k, k)]
     out = Evaluation(*(np.empty((n_genes, *shape)) for shape in shapes))
-    _evaluate(problem, workspace(problem), np.array(ratios, dtype=float, order="C"), restricted, out)
+    _evaluate(c_ordered(problem), workspace(problem), _Request(np.array(ratios, dtype=float, order="C")), restricted, out)
     return out
 
 
 @engine_entry
-def _evaluate(problem: Problem, work: Workspace, ratios: Array, restricted: bool, out: Evaluation) -> None:
+def _evaluate(genes: Problem, scratch: Workspace, request: _Request, restricted: bool, results: Evaluation) -> None:
+    problem, work, ratios, out = borrow(genes), borrow(scratch), borrow(request).ratios, borrow(results)
     n_genes, last = len(ratios), work.swept.shape[0] - 1
     keep = last - out.coefficients.shape[1]
     for start in range(0, n_genes, WIDTH):

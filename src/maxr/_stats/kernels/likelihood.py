@@ -247,7 +247,7 @@ def _quadratics(work: Workspace, edges: Array) -> None:
 def differentiate(work: Workspace, edges: Array, restricted: bool) -> None:
     """Fill `fit`, `first` and the lower triangles of `second` at the lanes' ratios."""
     last = work.swept.shape[0] - 1
-    size = last if restricted else edges[-1]
+    size = last if restricted else edges[len(edges) - 1]
     zero = last - last  # not a literal, which numba would compile `sweep` again for
     assemble(work, edges)
     sweep(work, zero, size, zero, size >= 0)
@@ -265,7 +265,7 @@ def differentiate(work: Workspace, edges: Array, restricted: bool) -> None:
 def factorise(work: Workspace, edges: Array, restricted: bool, keep: int) -> None:
     """Fill `fit`, and the coefficients and inverse from column `keep` on."""
     last = work.swept.shape[0] - 1
-    size = last if restricted else edges[-1]
+    size = last if restricted else edges[len(edges) - 1]
     assemble(work, edges)
     sweep(work, last - last, size, keep, size >= 0)
     sweep(work, size, last, keep, size < 0)

@@ -10,10 +10,12 @@ import numpy as np
 
 from maxr._arrays import Array
 from maxr._stats.compiler import engine_entry, inner
+from maxr._stats.kernels.grid import Grid, make_grid
 from maxr._stats.kernels.lanes import WIDTH
 from maxr._stats.kernels.likelihood import differentiate
 from maxr._stats.kernels.problem import Problem, Workspace, load_gene, workspace
-from maxr._stats.kernels.starts import Grid, Starts, find_starts, make_grid
+from maxr._stats.kernels.starts import Starts, find_starts
+from maxr._stats.kernels.views import borrow, c_ordered
 
 # The largest position. Beyond it the residual variance is lost in the rounding of the others.
 CEILING = 22.0
@@ -31,8 +33,10 @@ class Maximum(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """The state of each lane, then scratch space for one Newton step."""
+    """What all lanes share, the state of each, then scratch space for one Newton step."""
 
+    sizes: Array
+    held: Array
     gene: Array
     evaluations: Array
     deviance: Array
@@ -52,9 +56,21 @@ def maximise(problem: Problem, sizes: Array, held: Array, restricted: bool, grid
     held = np.array(held, dtype=bool, order="C")
     starts = find_starts(problem, grid, sizes, held, restricted)
     out = Maximum(np.zeros((n_genes, k)), np.full(n_genes, np.inf), np.zeros(n_genes, bool), np.zeros(n_genes, int))
-    shapes = [WIDTH, (WIDTH, k), (WIDTH, k), (WIDTH, k), k, (k, k), (k, k)]
-    search = _Search(np.full(WIDTH, -1), np.zeros(WIDTH, int), *map(np.zeros, shapes), np.zeros(k, bool))  # type: ignore[call-arg]
-    _maximise(problem, workspace(problem), grid.positions, starts, sizes, held, restricted, search, out)
+    search = _Search(
+        sizes=sizes,
+        held=held,
+        gene=np.full(WIDTH, -1),
+        evaluations=np.zeros(WIDTH, int),
+        deviance=np.zeros(WIDTH),
+        position=np.zeros((WIDTH, k)),
+        trial=np.zeros((WIDTH, k)),
+        step=np.zeros((WIDTH, k)),
+        gradient=np.zeros(k),
+        hessian=np.zeros((k, k)),
+        factor=np.zeros((k, k)),
+        free=np.zeros(k, bool),
+    )
+    _maximise(c_ordered(problem), workspace(problem), starts, search, restricted, out)
     return out
 
 
@@ -169,17 +185,9 @@ def _record(search: _Search, lane: int, sizes: Array, converged: bool, out: Maxi
 
 
 @engine_entry
-def _maximise(
-    problem: Problem,
-    work: Workspace,
-    positions: Array,
-    starts: Starts,
-    sizes: Array,
-    held: Array,
-    restricted: bool,
-    search: _Search,
-    out: Maximum,
-) -> None:
+def _maximise(genes: Problem, scratch: Workspace, begin: Starts, state: _Search, restricted: bool, best: Maximum) -> None:
+    problem, work, starts, search, out = borrow(genes), borrow(scratch), borrow(begin), borrow(state), borrow(best)
+    sizes, held = search.sizes, search.held
     gene = start = np.int64(0)
     while True:
         busy = False
@@ -188,7 +196,7 @@ def _maximise(
                 load_gene(problem, work, lane, gene, restricted)  # type: ignore[arg-type]
                 search.gene[lane], search.evaluations[lane], search.deviance[lane] = gene, 0, math.inf
                 for k in range(len(sizes)):
-                    first = 0.0 if held[problem.pattern[gene], k] else positions[starts.point[gene, start], k]
+                    first = 0.0 if held[problem.pattern[gene], k] else starts.position[gene, start, k]
                     search.trial[lane, k] = search.position[lane, k] = first
                     search.step[lane, k] = 0.0
                 start += 1

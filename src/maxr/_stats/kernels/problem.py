@@ -97,7 +97,7 @@ def load_pattern(problem: Problem, work: Workspace, lane: int, pattern: int, res
         for i in range(n_columns):
             for j in range(i + 1):
                 target[s, i, j, lane] = gram[pattern, s, i, j]
-    for i in range(problem.edges[-1], n_columns):
+    for i in range(problem.edges[len(problem.edges) - 1], n_columns):
         dropped = problem.dropped[pattern, i]
         work.ridge[i, lane] = 1.0 / VANISHING if dropped else 0.0
         work.unit[i, lane] = VANISHING if dropped else 1.0

@@ -1,62 +1,60 @@
-"""Starting points: the local maxima of each gene's likelihood on a grid of variance ratios.
+"""Starting points for each gene: its local maxima on the grid, and the far ends of any ridge.
 
-A term's *position* is log(1 + ratio * size), with size the mean number of observations in one of its levels.
-It is 0 on the boundary, and the likelihood of a balanced design is close to quadratic in it.
+A flat ridge can hold two maxima and run between grid lines, so that the grid itself shows only one.
+Parabolas through each point's neighbours find the ridge, and lift the point onto it.
 """
 
-import itertools
 import math
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from maxr._arrays import Array
 from maxr._stats.compiler import engine_entry, inner
+from maxr._stats.kernels.grid import Grid
 from maxr._stats.kernels.lanes import WIDTH, allocate, lanes, splat
 from maxr._stats.kernels.likelihood import factorise
 from maxr._stats.kernels.problem import Problem, Workspace, load_pattern, workspace
+from maxr._stats.kernels.views import borrow, c_ordered
 
-MOST_STARTS = 6
-_POINTS_PER_TERM = {1: 24, 2: 11, 3: 8, 4: 5, 5: 4, 6: 3, 7: 3}
-_MOST_TERMS_CROSSED = 10
-_GENES_AT_ONCE = 256
+_MOST_STARTS = 8
+_GENES_AT_ONCE = 128
 # A grid point this far (in deviance, plus a share per degree of freedom) below the best cannot lead to the maximum.
-_MARGIN, _MARGIN_PER_DOF = 6.0, 0.1
-
-
-class Grid(NamedTuple):
-    positions: Array  # (point, term)
-    neighbours: Array  # (point, neighbour); a point stands in for the neighbours that it lacks
+_MARGIN, _MARGIN_PER_DOF = 4.0, 0.1
+# A point this near to the best in deviance, and this far in position from every start, is the end of a ridge.
+_RIDGE_DEPTH, _RIDGE_LENGTH = 1.0, 1.2
 
 
 class Starts(NamedTuple):
     count: Array  # (gene,)
-    point: Array  # (gene, MOST_STARTS), best first
+    position: Array  # (gene, start, term)
 
 
-@cache
-def make_grid(n_terms: int, n_points: int | None = None) -> Grid:
-    if n_terms > _MOST_TERMS_CROSSED:  # all terms on or off, and each term apart from the rest
-        on = np.vstack([np.zeros(n_terms), np.ones(n_terms), np.eye(n_terms), 1 - np.eye(n_terms)])
-        return Grid(2.0 * on, np.arange(len(on))[:, None])
-    n_points = n_points or _POINTS_PER_TERM.get(n_terms, 2)
-    even = np.linspace(0, 1, n_points)
-    axis = min(9.0, 0.8 * n_points + 0.5) * (0.55 * even + 0.45 * even**2)
-    cells = np.array(list(itertools.product(range(n_points), repeat=n_terms)))
-    strides = n_points ** np.arange(n_terms)[::-1]
-    moves = np.vstack([np.eye(n_terms, dtype=int), -np.eye(n_terms, dtype=int)])
-    return Grid(axis[cells], np.clip(cells[:, None] + moves, 0, n_points - 1) @ strides)
+class _Scan(NamedTuple):
+    ratios: Array  # (point, term)
+    held: Array
+    scores: Array  # (gene, chunk, lane), where lower is better
+    flat_scores: Array  # the same, as (gene, point)
+    lifted: Array  # (candidate, term)
+    height: Array  # (candidate,): its lifted score
+    is_peak: Array
 
 
 def find_starts(problem: Problem, grid: Grid, sizes: Array, held: Array, restricted: bool) -> Starts:
     """`held` (pattern, term) marks the ratios that stay at zero."""
-    n_genes = len(problem.pattern)
-    starts = Starts(np.zeros(n_genes, dtype=np.int64), np.zeros((n_genes, MOST_STARTS), dtype=np.int64))
-    scores = allocate(_GENES_AT_ONCE, -(-len(grid.positions) // WIDTH))
-    ratios = np.expm1(grid.positions) / sizes
-    flat = scores.reshape(_GENES_AT_ONCE, -1)
-    _find_starts(problem, workspace(problem), ratios, grid.neighbours, held, restricted, scores, flat, starts)
+    n_genes, n_points = len(problem.pattern), len(grid.positions)
+    starts = Starts(np.zeros(n_genes, dtype=np.int64), np.zeros((n_genes, _MOST_STARTS, len(sizes))))
+    scores = allocate(_GENES_AT_ONCE, -(-n_points // WIDTH))
+    scan = _Scan(
+        ratios=np.ascontiguousarray(np.expm1(grid.positions) / sizes),
+        held=held,
+        scores=scores,
+        flat_scores=scores.reshape(_GENES_AT_ONCE, -1),
+        lifted=np.zeros(grid.positions.shape),
+        height=np.zeros(n_points),
+        is_peak=np.zeros(n_points, dtype=bool),
+    )
+    _find_starts(c_ordered(problem), workspace(problem), c_ordered(grid), scan, restricted, starts)
     return starts
 
 
@@ -91,59 +89,84 @@ def _score_genes(problem: Problem, work: Workspace, start: int, stop: int, score
 
 
 @inner
-def _pick(scores: Array, row: int, neighbours: Array, reach: float, starts: Starts, gene: int) -> None:
-    best = math.inf
-    for point in range(len(neighbours)):
-        if scores[row, point] < best:
-            best = scores[row, point]
-    found = 0
-    for point in range(len(neighbours)):
+def _list_candidates(grid: Grid, scan: _Scan, row: int, dof: float) -> int:
+    """Lift every point near the best along each term in which it beats both neighbours."""
+    scores, positions, neighbours = scan.flat_scores, grid.positions, grid.neighbours
+    limit, n_candidates = math.inf, 0
+    for point in range(len(positions)):
+        limit = scores[row, point] if scores[row, point] < limit else limit
+    limit *= 1.0 + _MARGIN / dof + _MARGIN_PER_DOF
+    for point in range(len(positions)):
         score = scores[row, point]
-        if not score <= best * reach:
+        if not score <= limit:
             continue
-        lowest = True
-        for k in range(neighbours.shape[1]):
-            other = neighbours[point, k]
-            lowest &= (score < scores[row, other]) | ((score == scores[row, other]) & (point <= other))
-        if not lowest:
-            continue
-        place = found
-        while place > 0 and score < scores[row, starts.point[gene, place - 1]]:
-            if place < MOST_STARTS:
-                starts.point[gene, place] = starts.point[gene, place - 1]
-            place -= 1
-        if place < MOST_STARTS:
-            starts.point[gene, place] = point
-        found = min(found + 1, MOST_STARTS)
-    starts.count[gene] = max(found, 1)
+        height, is_peak = score, True
+        for k in range(positions.shape[1]):
+            below, above, position = neighbours[point, k, 0], neighbours[point, k, 1], positions[point, k]
+            fall, rise = scores[row, below] - score, scores[row, above] - score
+            if not (rise >= 0.0 and (fall > 0.0 or below == point)):
+                is_peak = False
+            elif below != point and above != point:
+                back, ahead = position - positions[below, k], positions[above, k] - position
+                bend = (fall / back + rise / ahead) / (back + ahead)
+                shift = (ahead - rise / (ahead * bend)) / 2.0
+                position, height = position + shift, height - bend * shift * shift
+            scan.lifted[n_candidates, k] = position
+        scan.height[n_candidates], scan.is_peak[n_candidates] = height, is_peak
+        n_candidates += 1
+    return n_candidates
+
+
+@inner
+def _choose(scan: _Scan, n_candidates: int, dof: float, starts: Starts, gene: int) -> None:
+    """The peaks, best first; then, again and again, the point on a ridge that is farthest from all starts."""
+    lifted, height, n_terms = scan.lifted, scan.height, scan.lifted.shape[1]
+    found, ridge = 0, math.inf
+    while found < _MOST_STARTS:
+        chosen = -1
+        for candidate in range(n_candidates):
+            if scan.is_peak[candidate] and (chosen < 0 or height[candidate] < height[chosen]):
+                chosen = candidate
+        if chosen < 0:
+            farthest = _RIDGE_LENGTH**2
+            for candidate in range(n_candidates):
+                nearest = math.inf if height[candidate] < ridge else 0.0
+                for start in range(found if nearest else 0):
+                    squares = 0.0
+                    for k in range(n_terms):
+                        step = lifted[candidate, k] - starts.position[gene, start, k]
+                        squares += step * step
+                    nearest = squares if squares < nearest else nearest
+                if nearest > farthest:
+                    chosen, farthest = candidate, nearest
+        if chosen < 0:
+            break
+        if not found:
+            ridge = height[chosen] * (1.0 + _RIDGE_DEPTH / dof)
+        scan.is_peak[chosen] = False
+        for k in range(n_terms):
+            starts.position[gene, found, k] = lifted[chosen, k]
+        found += 1
+    starts.count[gene] = found if found else 1
 
 
 @engine_entry
-def _find_starts(
-    problem: Problem,
-    work: Workspace,
-    ratios: Array,
-    neighbours: Array,
-    held: Array,
-    restricted: bool,
-    scores: Array,
-    flat_scores: Array,
-    starts: Starts,
-) -> None:
-    n_genes, start = len(problem.pattern), 0
+def _find_starts(genes: Problem, scratch: Workspace, points: Grid, state: _Scan, restricted: bool, out: Starts) -> None:
+    problem, work, grid, scan, starts = borrow(genes), borrow(scratch), borrow(points), borrow(state), borrow(out)
+    n_genes, start = len(problem.pattern), np.int64(0)
     while start < n_genes:
         pattern, stop = problem.pattern[start], start + 1
-        while stop < min(n_genes, start + len(scores)) and problem.pattern[stop] == pattern:
+        while stop < n_genes and stop - start < len(scan.scores) and problem.pattern[stop] == pattern:
             stop += 1
-        for chunk in range(scores.shape[1]):
+        for chunk in range(scan.scores.shape[1]):
             for lane in range(WIDTH):
                 load_pattern(problem, work, lane, pattern, restricted)
-                point = min(chunk * WIDTH + lane, len(ratios) - 1)
-                for k in range(ratios.shape[1]):
-                    work.ratio[k, lane] = 0.0 if held[pattern, k] else ratios[point, k]
+                point = (chunk * WIDTH + lane) % len(scan.ratios)
+                for k in range(scan.ratios.shape[1]):
+                    work.ratio[k, lane] = 0.0 if scan.held[pattern, k] else scan.ratios[point, k]
             factorise(work, problem.edges, restricted, problem.gram.shape[2])
-            _score_genes(problem, work, start, stop, scores, chunk)
-        reach = math.exp(_MARGIN / work.fit[2, 0] + _MARGIN_PER_DOF)
+            _score_genes(problem, work, start, stop, scan.scores, chunk)  # type: ignore[arg-type]
         for gene in range(start, stop):
-            _pick(flat_scores, gene - start, neighbours, reach, starts, gene)
+            dof = work.fit[2, 0]
+            _choose(scan, _list_candidates(grid, scan, gene - start, dof), dof, starts, gene)  # type: ignore[arg-type]
         start = stop

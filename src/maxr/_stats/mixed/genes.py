@@ -9,6 +9,7 @@ from maxr._stats.kernels.evaluate import Evaluation, evaluate
 from maxr._stats.kernels.newton import maximise
 from maxr._stats.kernels.problem import Problem
 from maxr._stats.mixed.gaps import GapStrata
+from maxr._stats.mixed.reduction import reduced
 from maxr._stats.mixed.strata import Layout, Strata
 from maxr._stats.status import Status
 
@@ -55,12 +56,16 @@ def minque(problem: Problem, held: Array, restricted: bool) -> tuple[Array, Arra
 def estimate_variances(
     problem: Problem, layout: Layout, held: Array, method: str, given: Array | None, n_kept: int
 ) -> tuple[Array, Array, Evaluation]:
-    """(gene, component) variances, whether each gene converged, and the evaluation at those variances."""
+    """(gene, component) variances, whether each gene converged, and the evaluation at those variances.
+
+    It keeps the last `n_kept` columns, which are the ones that a shuffle moves.
+    """
     restricted, converged = is_restricted(method), np.ones(len(held), dtype=bool)
     if method in ("REML", "ML"):
         per_pattern = np.zeros((len(problem.gram), held.shape[1]), dtype=bool)
         per_pattern[problem.pattern] = held
-        maximum = maximise(problem, layout.sizes, per_pattern, restricted)
+        smaller = reduced(problem, n_kept) if restricted and isinstance(layout, Strata) else problem
+        maximum = maximise(smaller, layout.sizes, per_pattern, restricted)
         at_best = evaluate(problem, maximum.ratios, n_kept, restricted=restricted)
         return variances_of(layout, maximum.ratios, at_best.rss / at_best.dof), maximum.converged, at_best
     if given is None:
