@@ -1,7 +1,10 @@
 """Small experiments for tests."""
 
+import functools
+
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import maxr
 
@@ -49,3 +52,43 @@ def unbalanced(seed):
             "age": rng.normal(size=len(donor)),
         }
     )
+
+
+def awkward_data():
+    """Three dyes with a hole in the grid, replicate spots, a reference, flags, and labels that trip up formats."""
+    rng = np.random.default_rng(0)
+    levels = ["WT/KO", "a+", "NA", "0.125", "unused"]
+    design = pd.DataFrame(
+        {
+            "run": np.repeat(["r/2", "r1", "007", "r3"], 3),
+            "tag": ["127", "126", "é"] * 4,
+            "kind": pd.Categorical(np.resize(levels[:4], 12), levels[::-1], ordered=True),
+            "pooled": [False, True, False] * 4,
+            "a/b": pd.array([1, None, 3] * 4, dtype="Int64"),
+            "note": ["T", None, "None"] * 4,
+            "dose": pd.Categorical([5, 1, 10] * 4, [10, 5, 1]),
+            "weight": rng.normal(size=12),
+        },
+        index=[f"s{k}" for k in range(12)],
+    ).drop("s5")
+    values = pd.DataFrame(rng.normal(size=(6, 11)), ["None", "NA", "1E5", "007", "007", "=SUM(A1)"], design.index)
+    flat = maxr.MAData.from_frame(values, design, array="run", dye="tag", reference="pooled", center=True).to_xarray()
+    flat["values"] = flat["values"] + xr.DataArray(rng.normal(size=(4, 3, 6, 2)), dims=("array", "dye", "gene", "rep"))
+    flat["flag"] = ("array", "gene", "rep"), rng.random((4, 6, 2)) < 0.2
+    return maxr.MAData.from_xarray(flat.assign_coords(F=("gene", list("uvwxyz"))))
+
+
+@functools.cache
+def every_object():
+    raw = maxr.datasets.simulate("reference", 12)
+    data, awkward = raw.create_data(), awkward_data()
+    fit = data.fit("~ Dye + Treatment + (1 | Array)")
+    return {
+        "RawData": raw,
+        "MAData": data,
+        "awkward MAData": awkward,
+        "MAModel": awkward.make_model("~ kind + Spot", "~ run"),
+        "MAFit": fit,
+        "MATest": fit.matest("Treatment", "pairwise", n_perm=20).adj_pval(),
+        "awkward MATest": awkward.fit("~ kind + (1 | run)").matest("kind", "WT/KO - NA", n_perm=0),
+    }

@@ -21,7 +21,9 @@ def test_one_nan_gives_the_fit_without_that_observation(formula):
     assert with_gap.n_obs[0] == 17
     assert_allclose(with_gap.variance[0], without.variance[0], rtol=1e-6)
     for ddf in ("satterthwaite", "containment", "kenward-roger"):
-        a, b = (fit.matest("group", ddf=ddf, n_perm=0).to_frame("F1")[["F", "df_den"]][:1] for fit in (with_gap, without))
+        a, b = (
+            fit.matest("group", ddf=ddf, n_perm=0).to_frame("F1")[["F", "df_den"]][:1] for fit in (with_gap, without)
+        )
         assert_allclose(a, b, rtol=1e-6)
 
 
@@ -45,7 +47,9 @@ def test_a_gene_that_lacks_a_group_keeps_only_the_other_contrast(formula):
 @pytest.mark.parametrize("method", ["REML", "ML"])
 def test_hopeless_genes_get_a_status_and_change_no_other(method):
     good = values()
-    bad = np.array([np.full(18, 3.7), np.full(18, np.nan), np.repeat(good[0, ::2], 2), good[1], np.repeat([1.5, 2, 4], 6)])
+    bad = np.array(
+        [np.full(18, 3.7), np.full(18, np.nan), np.repeat(good[0, ::2], 2), good[1], np.repeat([1.5, 2, 4], 6)]
+    )
     bad[3, np.arange(18) % 6 > 0] = np.nan
     fits = [make_data(nested(), y).fit(MODELS[1], method=method) for y in (good, np.vstack([good, bad]))]
     statuses = ["constant", "no data", "no residual variance", "too few values", "no residual variance"]

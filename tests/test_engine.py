@@ -132,7 +132,9 @@ def test_commuting_terms_of_a_balanced_design_give_the_anova_estimates():
     a, b = cells.mean(axis=2), cells.mean(axis=1)
     error = y.var(axis=3, ddof=1).mean(axis=(1, 2))
     both = 3 * ((cells - a[:, :, None] - b[:, None] + a.mean(axis=1)[:, None, None]) ** 2).sum(axis=(1, 2)) / 12
-    anova = np.column_stack([a.var(axis=1, ddof=1) - both / 12, b.var(axis=1, ddof=1) - both / 15, (both - error) / 3, error])
+    anova = np.column_stack(
+        [a.var(axis=1, ddof=1) - both / 12, b.var(axis=1, ddof=1) - both / 15, (both - error) / 3, error]
+    )
     inside = (anova > 0).all(axis=1)
     assert inside.sum() > 10
     assert_allclose(fit.variance.values[inside], anova[inside], rtol=1e-5)
@@ -200,5 +202,7 @@ def test_f1_does_not_depend_on_the_units(scale, shift):
 
 def test_a_genes_f1_does_not_depend_on_the_selection():
     data = maxr.datasets.simulate("one-dye", 100).create_data()
-    whole, part = (d.fit("~ Treatment + (1 | Sample)").matest("Treatment", n_perm=0) for d in (data, data.isel(gene=[7, 3])))
+    whole, part = (
+        d.fit("~ Treatment + (1 | Sample)").matest("Treatment", n_perm=0) for d in (data, data.isel(gene=[7, 3]))
+    )
     assert_allclose(part.to_frame("F1")["F"], whole.to_frame("F1")["F"].iloc[[7, 3]])

@@ -11,13 +11,17 @@ from maxr import DesignError
 
 @pytest.fixture(scope="module")
 def data():
-    design = unbalanced(0).assign(dose=lambda d: np.resize([1, 2, 5], len(d)), sex=lambda d: np.resize([0, 0, 1], len(d)))
+    design = unbalanced(0).assign(
+        dose=lambda d: np.resize([1, 2, 5], len(d)), sex=lambda d: np.resize([0, 0, 1], len(d))
+    )
     return make_data(design.assign(**{"cell type": design.batch, "one": "x", "id": design.index.astype(str)}))
 
 
 def drop_test(y, full, smaller):
     """The F of a model against a smaller one, by least squares."""
-    (big, r1), (small, r0) = ((((y.T - x @ np.linalg.pinv(x) @ y.T) ** 2).sum(axis=0), np.linalg.matrix_rank(x)) for x in (full, smaller))
+    (big, r1), (small, r0) = (
+        (((y.T - x @ np.linalg.pinv(x) @ y.T) ** 2).sum(axis=0), np.linalg.matrix_rank(x)) for x in (full, smaller)
+    )
     return (small - big) / (r1 - r0) / (big / (len(full) - r1))
 
 
@@ -48,7 +52,11 @@ def f1(fit, term, *contrast, **options):
 )
 def test_terms(data, formula, random, terms, are_random):
     model = data.make_model(formula, random)
-    assert (model.terms, model.random, model.is_mixed) == (tuple(terms.split()), tuple(are_random.split()), bool(are_random))
+    assert (model.terms, model.random, model.is_mixed) == (
+        tuple(terms.split()),
+        tuple(are_random.split()),
+        bool(are_random),
+    )
 
 
 @pytest.mark.parametrize(
@@ -111,13 +119,18 @@ def test_nan_in_a_design_column_is_named_only_if_used():
 def test_design_rows_are_matched_by_name():
     data = make_data(nested())
     frame = pd.DataFrame(matrix(data), columns=data.design.index)
-    assert_allclose(f1(maxr.MAData.from_frame(frame, data.design[::-1]).fit("~ group"), "group"), f1(data.fit("~ group"), "group"))
+    assert_allclose(
+        f1(maxr.MAData.from_frame(frame, data.design[::-1]).fit("~ group"), "group"), f1(data.fit("~ group"), "group")
+    )
     with pytest.raises(DesignError, match="no row for the columns"):
         maxr.MAData.from_frame(frame, data.design.reset_index())
 
 
 def test_levels_keep_a_categoricals_order_or_sort_as_numbers():
-    design = {"o": pd.Categorical(["lo", "hi", "mid"] * 4, ["lo", "unused", "mid", "hi"]), "n": ["10", "9", "0.5", "x"] * 3}
+    design = {
+        "o": pd.Categorical(["lo", "hi", "mid"] * 4, ["lo", "unused", "mid", "hi"]),
+        "n": ["10", "9", "0.5", "x"] * 3,
+    }
     fit = make_data(design).fit("~ o + n")
     assert list(fit.effects("o").level.values) == ["lo", "mid", "hi"]
     assert list(fit.effects("n").level.values) == ["0.5", "9", "10", "x"]
@@ -176,13 +189,20 @@ def test_confounding_and_empty_cells_are_explained():
     design = data.design
     with pytest.warns(UserWarning, match="Only 1 of the 2 df"):
         ours = f1(data.fit("~ a * c"), "a:c")
-    assert_allclose(ours, drop_test(matrix(data), indicators(design.a + design.c), np.hstack([indicators(design.a), indicators(design.c)])))
+    assert_allclose(
+        ours,
+        drop_test(
+            matrix(data), indicators(design.a + design.c), np.hstack([indicators(design.a), indicators(design.c)])
+        ),
+    )
 
 
 def test_a_random_term_is_tested_as_fixed_with_a_warning():
     data = make_data(paired(), sd={"donor": 1})
     with pytest.warns(UserWarning, match="refitted as a fixed term"):
-        assert_allclose(f1(data.fit("~ condition + (1 | donor)"), "donor"), f1(data.fit("~ condition + donor"), "donor"))
+        assert_allclose(
+            f1(data.fit("~ condition + (1 | donor)"), "donor"), f1(data.fit("~ condition + donor"), "donor")
+        )
 
 
 def test_reference_channels_share_one_column_and_are_no_level():
@@ -198,7 +218,9 @@ def test_reference_channels_share_one_column_and_are_no_level():
 
 def test_a_reference_that_never_swaps_dyes_absorbs_dye():
     data = maxr.datasets.simulate("reference", 20).create_data().isel(array=slice(0, None, 2))
-    assert_allclose(f1(data.fit("~ Dye + Array + Treatment"), "Treatment"), f1(data.fit("~ Array + Treatment"), "Treatment"))
+    assert_allclose(
+        f1(data.fit("~ Dye + Array + Treatment"), "Treatment"), f1(data.fit("~ Array + Treatment"), "Treatment")
+    )
 
 
 def test_spot_and_label_on_three_dyes():
@@ -216,6 +238,8 @@ def test_spot_and_label_on_three_dyes():
 
 def test_a_model_fits_its_own_design_only(data):
     model = data.make_model("~ group")
-    assert_allclose(data.isel(array=slice(None, None, -1), gene=[0, 1]).fit(model).variance, data.fit(model).variance[:2])
+    assert_allclose(
+        data.isel(array=slice(None, None, -1), gene=[0, 1]).fit(model).variance, data.fit(model).variance[:2]
+    )
     with pytest.raises(DesignError, match="another design"):
         data.isel(array=slice(20)).fit(model)

@@ -45,7 +45,9 @@ def test_every_shuffle_of_donors_equals_a_plain_refit(fit, ddf):
     design, formula = nested("AB", 3, 3).assign(age=np.sin(np.arange(18))), "~ group + age + (1 | donor)"
     values = matrix(make_data(design, n_genes=12, sd={"donor": 1.5}))
     values[np.arange(5), np.arange(5) * 3] = np.nan
-    splits = [np.repeat(np.where(np.isin(range(6), (0, *c)), "A", "B"), 3) for c in itertools.combinations(range(1, 6), 2)]
+    splits = [
+        np.repeat(np.where(np.isin(range(6), (0, *c)), "A", "B"), 3) for c in itertools.combinations(range(1, 6), 2)
+    ]
     options = {"statistics": EVERY, "ddf": ddf}
     observed, *nulls = by_refitting(design, values, formula, splits, "group", fit=fit, **options)
     fitted = make_data(design, values).fit(formula, **fit)
@@ -135,7 +137,12 @@ def test_enumeration_of_two_stages_lists_each_arrangement_once():
     labels = pd.factorize(np.array(design["g"]))[0]
     exchange = exchanges(model, labels, None)[0]
     listed = labels[exchange.enumerate(labels)]
-    assert len(listed) == len(np.unique(listed, axis=0)) == exchange.count(labels) == math.factorial(4) // 2 * 2**3
+    assert (
+        len(listed)
+        == len(np.unique(listed, axis=0))
+        == exchange.n_arrangements(labels)
+        == math.factorial(4) // 2 * 2**3
+    )
 
 
 def test_shuffle_i_depends_only_on_the_seed_and_i_and_keeps_rank():
@@ -175,11 +182,25 @@ def test_counting_equals_comparing_all_pairs(seed):
 
 @pytest.mark.parametrize(
     "options",
-    [{"n_perm": -1}, {"n_perm": 2.5}, {"critical": 0}, {"shuffle": "residual"}, {"shuffle": "genes"}, {"ddf": "kr"},
-     {"statistics": ["F4"]}, {"statistics": []}, {"trend": True}, {"rng": -1}, {"within": "nothing"}, {"executor": 4}],
+    [
+        {"n_perm": -1},
+        {"n_perm": 2.5},
+        {"critical": 0},
+        {"shuffle": "residual"},
+        {"shuffle": "genes"},
+        {"ddf": "kr"},
+        {"statistics": ["F4"]},
+        {"statistics": []},
+        {"trend": True},
+        {"rng": -1},
+        {"within": "nothing"},
+        {"executor": 4},
+    ],
 )
 def test_bad_options_are_refused(options):
-    with pytest.raises(ValueError, match="(?i)" + {"within": "no column"}.get(name := next(iter(options)), name.rstrip("s"))):
+    with pytest.raises(
+        ValueError, match="(?i)" + {"within": "no column"}.get(name := next(iter(options)), name.rstrip("s"))
+    ):
         make_data(nested()).fit("~ group + (1 | donor)").matest("group", **options)
 
 

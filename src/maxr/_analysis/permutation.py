@@ -1,6 +1,7 @@
 """Permutation p-values: choose the null pool, share out the shuffles, and add up the counts."""
 
 from contextlib import closing
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,8 +73,8 @@ class Permutation:
                     ladder.add(counts.maxima[family], maxima[family])
                 advance(len(tasks[index]))
 
-        rows = slice(None) if plan.pool else genes
-        out = {name: np.full(observed.shape, np.nan) for name in ("p_perm", "p_fwer")}
+        rows: Any = slice(None) if plan.pool else genes
+        out: Results = {name: np.full(observed.shape, np.nan) for name in ("p_perm", "p_fwer")}
         out["p_batch"] = np.full((*observed.shape, n_batches), np.nan, dtype=np.float32)
         for family, ladder in job.ladders.items():
             reached = ladder.reached(hits[:, *family]) if plan.pool else hits[:, *family]
@@ -130,4 +131,4 @@ class Permutation:
         size = min(job.batch * (4 if self._model.random or self._shuffles is None else 16), _MOST_SHUFFLES_PER_TASK)
         n_tasks = min(self._count, N_BATCHES * -(-self._count // (size * N_BATCHES)))
         cuts = [self._count * index // n_tasks for index in range(n_tasks + 1)]
-        return [range(start, stop) for start, stop in zip(cuts, cuts[1:])]
+        return [range(start, stop) for start, stop in pairwise(cuts)]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
+import scipy
 
 from maxr._analysis.measurements import Measurements, Results, map_genes, place
 from maxr._arrays import Array
@@ -153,6 +153,6 @@ def table_tests(
 
 def _upper_tail(statistic: Array, df_num: Array, df_den: Array) -> Array:
     p, known = np.empty(statistic.shape), np.isinf(df_den)
-    p[known] = chdtrc(df_num[known], (statistic * df_num)[known])
-    p[~known] = fdtrc(df_num[~known], df_den[~known], statistic[~known])
+    p[known] = scipy.special.chdtrc(df_num[known], (statistic * df_num)[known])
+    p[~known] = scipy.special.fdtrc(df_num[~known], df_den[~known], statistic[~known])
     return p

@@ -34,7 +34,7 @@ class Stage(NamedTuple):
         members = [np.flatnonzero(self.classes == group) for group in np.unique(self.classes)]
         return [(blocks, kinds[blocks]) for blocks in members]
 
-    def count(self, labels: Array, ordered: bool) -> int:
+    def n_arrangements(self, labels: Array, ordered: bool) -> int:
         total = 1
         for blocks, kinds in self._kinds(labels, ordered):
             total *= math.factorial(len(blocks)) // math.prod(map(math.factorial, np.bincount(kinds).tolist()))
@@ -68,9 +68,9 @@ class Exchange(NamedTuple):
     def n_keys(self) -> int:
         return sum(len(stage.blocks) for stage in self.stages)
 
-    def count(self, labels: Array) -> int:
+    def n_arrangements(self, labels: Array) -> int:
         """The distinct arrangements of the labels. A second stage moves blocks that the first has reordered."""
-        return math.prod(stage.count(labels, ordered=index == 0) for index, stage in enumerate(self.stages))
+        return math.prod(stage.n_arrangements(labels, ordered=index == 0) for index, stage in enumerate(self.stages))
 
     def enumerate(self, labels: Array) -> Array:
         sources = np.arange(len(labels), dtype=np.int32)[None]

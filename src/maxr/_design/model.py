@@ -112,7 +112,7 @@ class Model:
                 scale[k] = (overlap.data**2).sum()
                 squares = scale[k] - 2 * (a * (overlap @ b)).sum() + ((a.T @ a) * (b.T @ b)).sum()
                 information[k, m] = information[m, k] = squares
-        for k in np.flatnonzero(invert(information[None], 1e-9 * scale)[1][0]):
+        for k in np.flatnonzero(invert(information[None], 1e-9 * scale)[1][0]).tolist():
             raise DesignError(self._explain_variance(self.random[k - 1], information[k, k] <= 1e-9 * scale[k]))
 
     def _explain_variance(self, term: Term, inside_fixed: bool) -> str:

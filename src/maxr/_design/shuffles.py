@@ -112,7 +112,7 @@ class Shuffles:
         return np.concatenate(out)
 
     def _changes_the_test(self, exchange: Exchange, labels: Array) -> bool:
-        if exchange.count(labels) == 1:
+        if exchange.n_arrangements(labels) == 1:
             return False
         signatures = self._signatures(np.vstack([np.arange(len(labels)), self._draw(exchange, 0, 64, 0, seed=0)]))
         return bool((np.abs(signatures - signatures[0]) > 1e-8 * signatures[0]).any())
@@ -121,7 +121,7 @@ class Shuffles:
         """Every distinct shuffle but the observed design, if with it there are no more than n_perm."""
         sizes = np.bincount(labels[np.unique(self._exchange.leader)])
         renamings = math.prod(math.factorial(count) for count in Counter(sizes[sizes > 0].tolist()).values())
-        if self._exchange.count(labels) > min(n_perm * max(renamings, 2), max(n_perm, _MOST_ENUMERATED)):
+        if self._exchange.n_arrangements(labels) > min(n_perm * max(renamings, 2), max(n_perm, _MOST_ENUMERATED)):
             return None
         sources = np.vstack([np.arange(len(labels), dtype=np.int32), self._exchange.enumerate(labels)])
         signatures = self._signatures(sources)
@@ -138,4 +138,4 @@ class Shuffles:
 
 
 def _loses_rank(moved: Array) -> Array:
-    return invert(moved.mT @ moved, LOST)[1].any(axis=1)
+    return invert(moved.mT @ moved, LOST)[1].sum(axis=1) > 0

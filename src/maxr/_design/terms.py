@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class Term:
     @cached_property
     def level_of(self) -> Array:
         """Each observation's level, or -1."""
-        known = (self._codes >= 0).all(axis=1)
+        known: Any = (self._codes >= 0).all(axis=1)
         level = np.full(len(known), -1)
         level[known] = combine(self._codes[known].T)
         return level

@@ -73,7 +73,8 @@ def design_grid(design: pd.DataFrame, name: str) -> ChannelGrid:
     for column in [column for column in ("Array", "Dye") if column in design.columns]:
         if design[column].isna().any():
             raise DesignError(
-                f"{name}: row {design[column].isna().argmax() + 1} of the table has no {column}. Fill it in, or remove the row."
+                f"{name}: row {design[column].isna().argmax() + 1} of the table has no {column}. Fill it in, or "
+                "remove the row."
             )
     arrays, dyes = as_text(design["Array"]), as_text(design["Dye"]) if "Dye" in design.columns else None
     labels = pd.Index(arrays if dyes is None or len(set(dyes)) == 1 else arrays + "." + dyes)

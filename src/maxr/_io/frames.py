@@ -21,7 +21,8 @@ def as_floats(frame: pd.DataFrame) -> Array:
             bad = pd.to_numeric(column, errors="coerce").isna() & column.notna()
             if bad.any():
                 raise ValueError(
-                    f"Column {name!r} holds {column[bad].iloc[0]!r} in row {column.index[bad][0]!r}, which is no number. "
+                    f"Column {name!r} holds {column[bad].iloc[0]!r} in row {column.index[bad][0]!r}, which is no "
+                    "number. "
                     "Move labels to the index, and write missing values as NaN."
                 )
     return frame.to_numpy(dtype=float, na_value=np.nan)
@@ -44,7 +45,8 @@ def from_frame(
             " The values seem to be channels x genes: pass values.T." if known.isin(as_text(values.index)).all() else ""
         )
         raise DesignError(
-            f"The design has no row for the columns {listing(wanted[rows < 0], 5)}; its index holds {listing(known, 5)}. "
+            f"The design has no row for the columns {listing(wanted[rows < 0], 5)}; its index holds "
+            f"{listing(known, 5)}. "
             f"Index the design by channel, with design.set_index(...).{turned}"
         )
     grid = ChannelGrid(design.iloc[rows], array, dye, reference)

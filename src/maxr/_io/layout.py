@@ -16,9 +16,10 @@ DESIGN, ANNOTATION = "design", "annotation"
 GRID = ("metarow", "metacol", "row", "col")
 # Every name that the package gives a dimension or a variable. A user's column of such a name is stored under another.
 RESERVED = frozenset(
-    "array dye gene spot rep channel present reference intensity background values flag offset component variance df "
-    "loglik n_obs mean status fit_status contrast statistic batch F df_num df_den effect se p_tab p_perm p_fwer p_batch "
-    "q_tab q_perm level".split()
+    {"array", "dye", "gene", "spot", "rep", "component", "level", "contrast", "statistic", "draw"}
+    | {"channel", "present", "reference", "intensity", "background", "values", "flag", "offset"}
+    | {"variance", "df", "loglik", "n_obs", "mean", "status", "fit_status"}
+    | {"F", "df_num", "df_den", "effect", "se", "p_tab", "p_perm", "p_fwer", "p_batch", "q_tab", "q_perm"}
 )
 
 
@@ -171,7 +172,8 @@ def check_finite(values: xr.DataArray) -> None:
         and np.isinf([np.fmin.reduce(data, axis=None), np.fmax.reduce(data, axis=None)]).any()
     ):
         raise ValueError(
-            f"The value at {name_cell(values, np.isinf(data))} is infinite, as the log of 0 is. Replace it with NaN, for missing."
+            f"The value at {name_cell(values, np.isinf(data))} is infinite, as the log of 0 is. Replace it with NaN, "
+            "for missing."
         )
 
 

@@ -10,8 +10,8 @@ from maxr._arrays import Array
 from maxr._errors import FileFormatError
 
 MISSING = frozenset(
-    ["", "NA", "na", "N/A", "n/a", "NaN", "nan", "NAN", "-nan", "null", "NULL", "Null", "None", "Error", "ERROR"]
-    + ["#N/A", "#NA", "#DIV/0!", "#NUM!", "#VALUE!", "#REF!", "#NAME?", "#NULL!"]
+    {"", "NA", "na", "N/A", "n/a", "NaN", "nan", "NAN", "-nan", "null", "NULL", "Null", "None", "Error", "ERROR"}
+    | {"#N/A", "#NA", "#DIV/0!", "#NUM!", "#VALUE!", "#REF!", "#NAME?", "#NULL!"}
 )
 _NUMBER_LIKE = re.compile(r"[-+]?(?:\d[\d.,' ]*|[.,]\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _UNDECIDED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is a thousand or about one
@@ -44,7 +44,8 @@ def decimal_mark(cells: Sequence[str], locate: Callable[[int], str], semicolons:
     if len(evidence) > 1:
         first, second = sorted(evidence.values())
         raise FileFormatError(
-            f"{locate(second)}: {cells[second]!r} has another decimal mark than {cells[first]!r} before it. Use one throughout."
+            f"{locate(second)}: {cells[second]!r} has another decimal mark than {cells[first]!r} before it. Use one "
+            "throughout."
         )
     if evidence or not undecided:
         return next(iter(evidence), ".")

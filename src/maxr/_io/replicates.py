@@ -18,7 +18,8 @@ def log2_of_positive(values: Array) -> Array:
     bad = values <= 0
     if bad.any():
         warn(
-            f"{bad.sum():,} of {np.count_nonzero(~np.isnan(values)):,} intensities are zero or negative, and become NaN "
+            f"{bad.sum():,} of {np.count_nonzero(~np.isnan(values)):,} intensities are zero or negative, and become "
+            "NaN "
             "on the log scale. If the data are logged already, pass log=False."
         )
     return np.log2(np.where(bad, np.nan, values))
@@ -86,7 +87,8 @@ def _adjacent(raw: xr.Dataset, n_rep: int) -> tuple[Array, Array]:
     if differ.any() and not numbered:
         first = differ.argmax()
         raise ValueError(
-            f"With n_rep={n_rep}, spots {first * n_rep + 1} to {(first + 1) * n_rep} would be one gene, but their IDs are "
+            f"With n_rep={n_rep}, spots {first * n_rep + 1} to {(first + 1) * n_rep} would be one gene, but their IDs "
+            "are "
             f"{list(ids[first])}. Correct n_rep, or pass by='gene_id' if replicates are not adjacent."
         )
     return np.arange(n_spots) // n_rep, make_unique(ids[:, 0])

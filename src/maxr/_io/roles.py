@@ -57,7 +57,7 @@ def assign_roles(
     free = [c for c in everything[start:] if c not in {identifier, *grid.values(), *named_flags}]
     found, how = match_by_name(channels, {column: names[column] for column in free})
     numeric = [
-        c for c in free if table.is_numeric(c) and (c == start and first is not None or not _is_annotation(table, c))
+        c for c in free if table.is_numeric(c) and ((c == start and first is not None) or not _is_annotation(table, c))
     ]
     flag_columns = [column for column in named_flags if column >= start]
     if (found >= 0).all():
@@ -144,7 +144,8 @@ def _check_position(table: Table, channels: ChannelGrid, found: Array, named: Ar
     """Whatever the names do tell must agree with the order."""
     if identifier is not None and identifier > found.max():
         raise FileFormatError(
-            f"{table.text.at(table.header_line)}: the IDs stand after the intensities, so the columns' order is in doubt. "
+            f"{table.text.at(table.header_line)}: the IDs stand after the intensities, so the columns' order is in "
+            "doubt. "
             "Put the annotation first, or name the columns as Array.Dye."
         )
     for row, column in enumerate(found):
@@ -153,7 +154,8 @@ def _check_position(table: Table, channels: ChannelGrid, found: Array, named: Ar
             raise DesignError(
                 f"{table.text.at(table.header_line)}: by position, column {table.names[column]!r} would be design row "
                 f"{row + 1}, {channels.channels[row]!r}, but the names say otherwise, and no column is named after "
-                f"{listing(channels.channels[named < 0], 3)}. Name the columns as Array.Dye, or put the design in their order."
+                f"{listing(channels.channels[named < 0], 3)}. Name the columns as Array.Dye, or put the design in "
+                "their order."
             )
 
 

@@ -14,7 +14,7 @@ _SEPARATOR, _BREAK = "\x1f", "\x1e"
 
 
 class Text:
-    """`lines` are UTF-8, without quotes. Lines are given by index, and named in messages by their number in the file."""
+    """`lines` are UTF-8, without quotes. Messages name a line by its number in the file, not by its index."""
 
     def __init__(self, path: PathLike, data: bytes | None = None) -> None:
         self.name = str(path)

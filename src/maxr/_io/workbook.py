@@ -44,7 +44,8 @@ def workbook_text(data: bytes, name: str) -> bytes:
     dates = [(n, cell) for n, row in enumerate(rows, start=1) for cell in row if isinstance(cell, datetime.date)]
     if dates:
         warn(
-            f"{name}, line {dates[0][0]}: {_cell_text(dates[0][1])} is a date. Check that it was no name, such as SEPT2."
+            f"{name}, line {dates[0][0]}: {_cell_text(dates[0][1])} is a date. Check that it was no name, such as "
+            "SEPT2."
         )
     width = max(map(len, rows), default=0)
     return "\n".join("\t".join(map(_cell_text, row)) + "\t" * (width - len(row)) for row in rows).encode() + b"\n"

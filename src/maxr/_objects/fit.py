@@ -147,8 +147,8 @@ class MAFit(Designed):
 
         Args:
             term: One term, or a list to test together. A random term is refitted as fixed, with a warning.
-            contrast: ``"pairwise"``, text such as ``"AJ - B6"``, a list of such, ``{name: {level: weight}}``, or a matrix
-                with one row a contrast. None gives the term's F test.
+            contrast: ``"pairwise"``, text such as ``"AJ - B6"``, a list of such, ``{name: {level: weight}}``, or a
+                matrix with one row a contrast. None gives the term's F test.
             joint: Test all contrasts in one F test, not each alone.
             statistics: Any of ``"F1"``, ``"F2"``, ``"F3"``, ``"Fs"`` and ``"Fm"``.
             ddf: A mixed model's denominator df: ``"satterthwaite"``, ``"containment"`` or ``"kenward-roger"``.
@@ -187,7 +187,8 @@ class MAFit(Designed):
         )
 
     def _headline(self) -> str:
-        return f"{count(self._data.sizes['gene'], 'gene')}, by {self._data.attrs['method'] if self._model.random else 'least squares'}"
+        method = self._data.attrs["method"] if self._model.random else "least squares"
+        return f"{count(self._data.sizes['gene'], 'gene')}, by {method}"
 
     def _facts(self) -> dict[str, str]:
         counts = pd.Series(self._data["status"].to_numpy()).value_counts()

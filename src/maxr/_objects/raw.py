@@ -54,7 +54,7 @@ class RawData(Experiment):
 
         Args:
             n_rep: How many adjacent spots each gene has.
-            collapse: ``"mean"`` or ``"median"`` of a gene's spots, before the log. None keeps them, as dimension ``rep``.
+            collapse: ``"mean"`` or ``"median"`` of a gene's spots, before the log. None keeps them, as ``rep``.
             log: Take log2. Zero and negative intensities become NaN, with a warning.
             center: Set ``offset`` to each channel's mean, which the model removes.
             by: A spot column that names each spot's gene, for replicates that are scattered or unequal in number.

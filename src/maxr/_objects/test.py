@@ -58,7 +58,7 @@ class MATest(Designed):
         return view_of(self._data[[name for name in _RESULTS if name in self._data]])
 
     def adj_pval(self, method: str = "stepup") -> Self:
-        """Add ``q_tab`` and ``q_perm``, adjusting over the genes for each contrast and statistic. See `adjust_pvalues`."""
+        """Add ``q_tab`` and ``q_perm``, adjusted for each contrast and statistic. See `adjust_pvalues`."""
         adjusted = {
             "q" + name[1:]: (self._data[name].dims, adjust(self._data[name].to_numpy(), method))
             for name in ("p_tab", "p_perm")
@@ -93,11 +93,8 @@ class MATest(Designed):
         return p
 
     def _column(self, name: str, statistic: str, contrast: str) -> Array:
-        return (
-            self._data[name]
-            .sel(contrast=contrast, **({"statistic": statistic} if self._data[name].ndim > 2 else {}))
-            .to_numpy()
-        )
+        where = self._data.indexes["contrast"].get_loc(contrast), self._data.indexes["statistic"].get_loc(statistic)
+        return self._data[name].variable[:, *where[: self._data[name].ndim - 1]].to_numpy()
 
     def _flagged(self) -> Array:
         flag = self._data["flag"]
@@ -149,7 +146,8 @@ class MATest(Designed):
         if shuffles:
             every = "all " if shuffles["exhaustive"] else ""
             facts["shuffles"] = (
-                f"{every}{data.attrs['n_perm']:,}, of {shuffles['shuffled']}; {count(shuffles['n_pool'], 'gene')} in the pool"
+                f"{every}{data.attrs['n_perm']:,}, of {shuffles['shuffled']}; pool of "
+                f"{count(shuffles['n_pool'], 'gene')}"
             )
         untested = int(np.isnan(data["F"].to_numpy()).all(axis=(1, 2)).sum())
         facts |= {"no result": f"{count(untested, 'gene')}; see .status"} if untested else {}
@@ -184,7 +182,7 @@ class MATest(Designed):
         if "low" not in counts:
             return []
         return [
-            f"Too few shuffles for a stable gene list: {contrast} has {row.q_perm} significant genes, but another seed could "
+            f"Too few shuffles for a stable list: {contrast} has {row.q_perm} significant genes, but other seeds could "
             f"give {row.low} to {row.high}. Raise n_perm to {10 * self._data.attrs['n_perm']:,}."
             for contrast, row in counts.iterrows()
             if row.high - row.low > max(0.2 * row.q_perm, 5)

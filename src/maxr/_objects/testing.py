@@ -55,7 +55,8 @@ def run_test(
     results, p_own = table_tests(model, hypotheses, measurements, per_gene, options, executor, progress)
     if np.isnan(p_own).all():
         raise DesignError(
-            f"No gene can be tested for {hypotheses.names[0]!r}: each lacks the values for one of its levels, or has no "
+            f"No gene can be tested for {hypotheses.names[0]!r}: each lacks the values for one of its levels, or has "
+            "no "
             "denominator df. Test contrasts between the levels that have values, or use a simpler model."
         )
     done: dict[str, Any] = {"n_perm": 0}
@@ -63,7 +64,7 @@ def run_test(
         genes = fit["gene"].to_numpy()
         more, done = permutation.run(measurements, per_gene, options, results["F"], p_own, genes, executor, progress)
         results |= more
-    dims = ("gene", "contrast", "statistic", "batch")
+    dims = ("gene", "contrast", "statistic", "draw")
     dataset = fit.rename(status="fit_status").assign({name: (dims[: a.ndim], a) for name, a in results.items()})
     dataset = dataset.assign_coords(contrast=text_index(hypotheses.names), statistic=text_index(options.statistics))
     name = "+".join(term.name for term in terms)

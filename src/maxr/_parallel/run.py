@@ -116,7 +116,7 @@ def _on_cluster(job: Job, tasks: Sequence[Any], client: Any) -> Iterator[tuple[i
         held = client.submit(
             pickle.loads, pickle.dumps(job, pickle.HIGHEST_PROTOCOL), key=f"maxr-job-{uuid.uuid4().hex}"
         )
-    waiting, running, stream = iter(range(len(tasks))), {}, as_completed(loop=client.loop)
+    waiting, running, stream = iter(range(len(tasks))), dict[Any, int](), as_completed(loop=client.loop)
 
     def top_up() -> None:
         width = 4 * max(1, sum(client.nthreads().values()))

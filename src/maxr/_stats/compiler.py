@@ -6,8 +6,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import numba
-
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Threads come from maxr._parallel, since numba's own are not safe across forks and callers' threads.
@@ -21,7 +19,7 @@ def compiled(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """Compile a function that only compiled code calls, and that allocates nothing."""
-    return cast(Function, numba.njit(**_OPTIONS, no_cpython_wrapper=True, _nrt=False)(function))
+    return cast(Function, _jit(function, **_OPTIONS, no_cpython_wrapper=True, _nrt=False))
 
 
 def engine_entry(function: Function) -> Function:
@@ -31,11 +29,25 @@ def engine_entry(function: Function) -> Function:
     return _cached(function, _OPTIONS | {"_nrt": False})
 
 
+def _jit(function: Callable[..., Any], **options: Any) -> Any:
+    import numba
+
+    return numba.njit(**options)(function)
+
+
 def _cached(function: Function, options: dict[str, Any]) -> Function:
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # a read-only install, and a read-only home
-        return cast(Function, numba.njit(**options)(function))
+    """numba is imported by the first call, not by `import maxr`."""
+    made: dict[None, Any] = {}
+
+    def call(*arguments: Any) -> Any:
+        if not made:
+            try:
+                made.setdefault(None, _jit(function, cache=True, **options))
+            except RuntimeError:  # a read-only install, and a read-only home
+                made.setdefault(None, _jit(function, **options))
+        return made[None](*arguments)
+
+    return cast(Function, call)
 
 
 @cache

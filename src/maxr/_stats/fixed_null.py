@@ -82,7 +82,7 @@ class FixedGapNull:
         estimates = np.einsum("gij,gj->gi", inverse[which], cross)
         explained = wald(estimates, Covariance(inverse, which, np.ones(len(which))), self._hypotheses)[0]
         rss = self._total - np.einsum("gi,gi->g", estimates, cross).reshape(n_shuffles, -1)
-        rss[lost.any(axis=1)[which].reshape(rss.shape) | (self._dof < 1)] = np.nan
+        rss[lost[which].any(axis=1).reshape(rss.shape) | (self._dof < 1)] = np.nan
         explained = np.where(np.isnan(rss)[..., None], np.nan, explained.reshape(*rss.shape, -1))
         return fixed_fit(explained, rss, self._dof)
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import polygamma
+import scipy
 
 from maxr._arrays import Array
 from maxr._stats.shrink import log_chi2_moments
@@ -63,8 +63,8 @@ def _inverse_trigamma(target: float) -> float:
     """Newton's method on 1 / trigamma, which is nearly linear."""
     x = 0.5 + 1 / target
     for _ in range(100):
-        value = polygamma(1, x)
-        step = value * (1 - value / target) / polygamma(2, x)
+        value = scipy.special.polygamma(1, x)
+        step = value * (1 - value / target) / scipy.special.polygamma(2, x)
         x += step
         if abs(step) < 1e-10 * x:
             break

@@ -34,7 +34,7 @@ def wald(estimates: Array, covariance: Covariance, hypotheses: Blocks) -> tuple[
     """(gene, hypothesis) F, and the geometric mean of the eigenvalues of each hypothesis' covariance."""
     statistic, spread = np.empty((2, len(estimates), len(hypotheses.edges) - 1))
     estimates, matrices, rows = (
-        np.require(array, float, "CW") for array in (estimates, covariance.matrices, hypotheses.rows)
+        np.require(array, float, ["C", "W"]) for array in (estimates, covariance.matrices, hypotheses.rows)
     )
     _wald(estimates, matrices, covariance.which, rows, hypotheses.edges, statistic, spread)
     return statistic / covariance.scale[:, None], spread * covariance.scale[:, None]

@@ -38,7 +38,9 @@ def evaluate(
     k = ratios.shape[1] if derivatives else 0
     shapes = [(), (), (), (n_kept,), (n_kept, n_kept), (k,), (k,), (k, k), (k, k)]
     out = Evaluation(*(np.empty((n_genes, *shape)) for shape in shapes))
-    _evaluate(c_ordered(problem), workspace(problem), _Request(np.array(ratios, dtype=float, order="C")), restricted, out)
+    _evaluate(
+        c_ordered(problem), workspace(problem), _Request(np.array(ratios, dtype=float, order="C")), restricted, out
+    )
     return out
 
 

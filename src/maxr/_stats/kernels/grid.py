@@ -31,4 +31,6 @@ def make_grid(n_terms: int, n_points: int | None = None) -> Grid:
     axis = min(9.0, 0.8 * n_points + 0.5) * (0.55 * even + 0.45 * even**2)
     cells = np.array(list(itertools.product(range(n_points), repeat=n_terms)))
     moves = np.eye(n_terms, dtype=int)[:, None] * np.array([[-1], [1]])
-    return Grid(axis[cells], np.clip(cells[:, None, None] + moves, 0, n_points - 1) @ n_points ** np.arange(n_terms)[::-1])
+    return Grid(
+        axis[cells], np.clip(cells[:, None, None] + moves, 0, n_points - 1) @ n_points ** np.arange(n_terms)[::-1]
+    )

@@ -14,7 +14,7 @@ from maxr._stats.kernels.problem import VANISHING, Workspace
 @inner
 def assemble(work: Workspace, edges: Array) -> None:
     """Build the matrix to sweep, and the determinant of D, from the ratios."""
-    gram, eigen, count, ratio = lanes(work.gram), lanes(work.eigen), lanes(work.count), lanes(work.ratio)
+    gram, eigen, count, ratio = lanes(work.gram), lanes(work.eigen), lanes(work.dimension), lanes(work.ratio)
     weight, total, swept, ridge = lanes(work.weight), lanes(work.total), lanes(work.swept), lanes(work.ridge)
     unit = lanes(work.unit)
     n_diagonal, n_strata, size = work.eigen.shape[0], work.gram.shape[0], work.gram.shape[1]
@@ -120,7 +120,7 @@ def _diagonal_product(work: Workspace, k: int, size: int) -> None:
 
 @inner
 def _diagonal_traces(work: Workspace, size: int) -> None:
-    gram, eigen, weight, count = lanes(work.gram), lanes(work.eigen), lanes(work.weight), lanes(work.count)
+    gram, eigen, weight, count = lanes(work.gram), lanes(work.eigen), lanes(work.weight), lanes(work.dimension)
     swept, product, first, second = lanes(work.swept), lanes(work.product), lanes(work.first), lanes(work.second)
     n_diagonal = work.eigen.shape[0]
     for k in range(n_diagonal):

@@ -185,14 +185,16 @@ def _record(search: _Search, lane: int, sizes: Array, converged: bool, out: Maxi
 
 
 @engine_entry
-def _maximise(genes: Problem, scratch: Workspace, begin: Starts, state: _Search, restricted: bool, best: Maximum) -> None:
+def _maximise(
+    genes: Problem, scratch: Workspace, begin: Starts, state: _Search, restricted: bool, best: Maximum
+) -> None:
     problem, work, starts, search, out = borrow(genes), borrow(scratch), borrow(begin), borrow(state), borrow(best)
     sizes, held = search.sizes, search.held
     gene = start = np.int64(0)
     while True:
         busy = False
         for lane in range(WIDTH):
-            if search.gene[lane] < 0 and gene < len(starts.count):
+            if search.gene[lane] < 0 and gene < len(starts.n_starts):
                 load_gene(problem, work, lane, gene, restricted)  # type: ignore[arg-type]
                 search.gene[lane], search.evaluations[lane], search.deviance[lane] = gene, 0, math.inf
                 for k in range(len(sizes)):
@@ -200,7 +202,7 @@ def _maximise(genes: Problem, scratch: Workspace, begin: Starts, state: _Search,
                     search.trial[lane, k] = search.position[lane, k] = first
                     search.step[lane, k] = 0.0
                 start += 1
-                if start == starts.count[gene]:
+                if start == starts.n_starts[gene]:
                     gene, start = gene + 1, np.int64(0)
             if search.gene[lane] >= 0:
                 busy = True

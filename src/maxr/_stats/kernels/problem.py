@@ -21,7 +21,7 @@ class Problem(NamedTuple):
     """Sufficient statistics of some genes. Genes of one pattern share W, and should be adjacent."""
 
     gram: Array  # (pattern, stratum, column, column): W'W
-    count: Array  # (pattern, stratum): dimension of the stratum
+    dimension: Array  # (pattern, stratum): dimension of the stratum
     eigen: Array  # (pattern, diagonal term, stratum)
     dropped: Array  # (pattern, column): fixed columns that the pattern cannot estimate
     cross: Array  # (gene, stratum, column + 1): W'y, then y'y
@@ -33,7 +33,7 @@ class Workspace(NamedTuple):
     """One problem in each lane. Matrices have a last row and column for y."""
 
     gram: Array
-    count: Array
+    dimension: Array
     eigen: Array
     ratio: Array
     ridge: Array
@@ -60,7 +60,7 @@ def workspace(problem: Problem) -> Workspace:
     padded = size + 3  # products run four columns at a time
     return Workspace(
         gram=allocate(n_strata, size, size),
-        count=allocate(n_strata),
+        dimension=allocate(n_strata),
         eigen=allocate(n_diagonal, n_strata),
         ratio=allocate(n_terms),
         ridge=allocate(size),
@@ -90,8 +90,8 @@ def load_pattern(problem: Problem, work: Workspace, lane: int, pattern: int, res
     n_columns = gram.shape[2]
     dof = 0.0
     for s in range(gram.shape[1]):
-        dof += problem.count[pattern, s]
-        work.count[s, lane] = problem.count[pattern, s]
+        dof += problem.dimension[pattern, s]
+        work.dimension[s, lane] = problem.dimension[pattern, s]
         for k in range(problem.eigen.shape[1]):
             work.eigen[k, s, lane] = problem.eigen[pattern, k, s]
         for i in range(n_columns):

@@ -26,7 +26,7 @@ _RIDGE_DEPTH, _RIDGE_LENGTH = 1.0, 1.2
 
 
 class Starts(NamedTuple):
-    count: Array  # (gene,)
+    n_starts: Array  # (gene,)
     position: Array  # (gene, start, term)
 
 
@@ -147,7 +147,7 @@ def _choose(scan: _Scan, n_candidates: int, dof: float, starts: Starts, gene: in
         for k in range(n_terms):
             starts.position[gene, found, k] = lifted[chosen, k]
         found += 1
-    starts.count[gene] = found if found else 1
+    starts.n_starts[gene] = found if found else 1
 
 
 @engine_entry

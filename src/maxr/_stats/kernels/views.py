@@ -25,7 +25,7 @@ def borrow(fields: T) -> T:
 
 def c_ordered(fields: Any) -> Any:
     """A named tuple of input arrays, made fit to borrow."""
-    return type(fields)(*(np.require(array, requirements="CW") for array in fields))
+    return type(fields)(*(np.require(array, requirements=["C", "W"]) for array in fields))
 
 
 class View(types.Type):
@@ -73,7 +73,7 @@ typed(operator.setitem, lambda view, index, value: types.none if _indexes(view, 
 class _BorrowedFields(AttributeTemplate):
     key = _Borrowed
 
-    def generic_resolve(self, kind: Any, name: str) -> Any:
+    def generic_resolve(self, kind: Any, name: str) -> Any:  # type: ignore[override]
         return kind.views[kind.names.index(name)] if name in kind.names else None
 
 
@@ -114,10 +114,9 @@ def _lower_len(context: Any, builder: Any, signature: Any, arguments: Any) -> An
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     # The kernels' loops are short and vectorised by hand: unrolling them only costs compile time.
     builder.function.attributes.add("optsize")
-    if isinstance(signature.args[1], types.BaseTuple):
-        indices, kinds = cgutils.unpack_tuple(builder, arguments[1]), list(signature.args[1])
-    else:
-        indices, kinds = [arguments[1]], [signature.args[1]]
+    indices, kinds = [arguments[1]], [signature.args[1]]
+    if hasattr(signature.args[1], "types"):  # a tuple
+        indices, kinds = cgutils.unpack_tuple(builder, arguments[1]), signature.args[1].types
     position = context.cast(builder, indices[0], kinds[0], types.intp)
     for axis in range(1, len(indices)):
         position = builder.mul(position, builder.extract_value(arguments[0], [1, axis]), flags=["nsw"])

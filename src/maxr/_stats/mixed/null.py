@@ -84,7 +84,7 @@ def _refit(
     observed = np.tile(observed, (shape[0], 1))
     given = observed if method == "noest" else None
     variance, _, at = estimate_variances(problem, layout, np.isnan(observed[:, layout.order]), method, given, width)
-    failed = problem.dropped[:, -width:].any(axis=1)[problem.pattern] | ~(variance[:, -1] > 0)
+    failed = problem.dropped[problem.pattern, -width:].any(axis=1) | ~(variance[:, -1] > 0)
     variance = np.where(failed[:, None] | np.isnan(observed), np.nan, variance)
     estimates = at.coefficients
     own, spread = wald(estimates, Covariance(at.inverse, which, variance[:, -1]), hypotheses)

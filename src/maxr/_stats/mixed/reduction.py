@@ -19,7 +19,10 @@ def reduced(problem: Problem, n_moving: int) -> Problem:
     (n_designs, n_strata, size, _), first = problem.gram.shape, problem.edges[-1]
     total = problem.gram.sum(axis=1)
     outside = np.zeros((n_designs, size, first))
-    outside[:, :first], outside[:, first:] = np.eye(first), -np.linalg.solve(total[:, first:, first:], total[:, first:, :first])
+    outside[:, :first], outside[:, first:] = (
+        np.eye(first),
+        -np.linalg.solve(total[:, first:, first:], total[:, first:, :first]),
+    )
     blocks = []
     for start, stop in zip(problem.edges, problem.edges[1:]):
         part = outside[:, :, start:stop]
@@ -28,7 +31,7 @@ def reduced(problem: Problem, n_moving: int) -> Problem:
         blocks.append(part @ vectors[:, :, stop - start - rank :])
 
     shared = slice(first, size - n_moving)
-    free, count = np.eye(size)[:, shared], problem.count.copy()
+    free, count = np.eye(size)[:, shared], problem.dimension.copy()
     for s in range(n_strata):
         values, vectors = np.linalg.eigh(free.T @ problem.gram[0, s] @ free)
         confined = values > 1 - 1e-12
@@ -42,7 +45,7 @@ def reduced(problem: Problem, n_moving: int) -> Problem:
     cross: Array = problem.cross.reshape(n_designs, -1, size + 1) @ with_y
     return problem._replace(
         gram=columns.mT[:, None] @ problem.gram @ columns[:, None],
-        count=count,
+        dimension=count,
         dropped=np.zeros((n_designs, width), dtype=bool),
         cross=cross.reshape(-1, n_strata, width + 1),
         edges=np.cumsum([0, *(block.shape[2] for block in blocks)]),

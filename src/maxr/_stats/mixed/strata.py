@@ -59,7 +59,7 @@ class Strata(Layout):
         self._cuts = np.cumsum(counts)[:-1]
         # Stratum 0 is what no diagonal term reaches.
         self.eigen = np.hstack([np.zeros((len(diagonal), 1)), values[:, first]])
-        self.count = np.array([n_observations - counts.sum(), *counts], dtype=float)
+        self.dimension = np.array([n_observations - counts.sum(), *counts], dtype=float)
         self._n_between = len(distinct)
 
     def split(self, columns: Array) -> list[Array]:
@@ -70,7 +70,7 @@ class Strata(Layout):
     def whiten(self, values: Array, ratios: Array) -> Array:
         """D^-1 times each column of (observation, gene) values."""
         weights = 1 / (1 + ratios[:, : len(self.eigen)] @ self.eigen[:, 1:])
-        shrink = np.repeat(1 - weights.T, self.count[1:].astype(int), axis=0)
+        shrink = np.repeat(1 - weights.T, self.dimension[1:].astype(int), axis=0)
         return values - self._vectors @ (shrink * (self._vectors.T @ values))
 
     def problem(self, fixed: Array, values: Array) -> Problem:
@@ -87,7 +87,7 @@ class Strata(Layout):
         n_designs, n_genes = cross.shape[:2]
         return Problem(
             gram=gram,
-            count=np.tile(self.count, (n_designs, 1)),
+            dimension=np.tile(self.dimension, (n_designs, 1)),
             eigen=np.tile(self.eigen, (n_designs, 1, 1)),
             dropped=np.zeros((n_designs, gram.shape[-1]), dtype=bool),
             cross=cross.reshape(n_designs * n_genes, *cross.shape[2:]),

@@ -1,0 +1,29 @@
+"""Run the benchmarks beside their peers, and write their tables into docs/performance.md.
+
+Usage: python benchmarks/run.py [SECTION ...]
+"""
+
+import sys
+
+import models
+from harness import machine, publish, table
+
+SECTIONS = {"speed": models.speed, "scaling": models.scaling, "start-up": models.start_up}
+
+
+def main(names: list[str]) -> None:
+    if set(names) - set(SECTIONS):
+        raise SystemExit(f"Choose sections from: {', '.join(SECTIONS)}")
+    for name in names or SECTIONS:
+        rows = []
+        for row in SECTIONS[name]():
+            rows.append([*row[:4], row.target and f"{row.target}: {'met' if row.met else '**missed**'}"])
+            print(*rows[-1], sep=" | ", flush=True)
+        header = ["Work", "maxr", "Peer", "Result", "Target"]
+        used = [k for k in range(len(header)) if any(row[k] for row in rows)]
+        publish("performance.md", name, table([header[k] for k in used], [[row[k] for k in used] for row in rows]))
+    publish("performance.md", "machine", machine())
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

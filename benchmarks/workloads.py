@@ -1,0 +1,50 @@
+"""The data of the benchmarks."""
+
+from functools import cache
+
+import numpy as np
+import xarray as xr
+from harness import DATA
+
+import maxr
+
+PAIGEN = "~ Dye + Strain + Diet + (1 | Array) + (1 | Sample)"
+KIDNEY = "~ Dye + Sample + (1 | Array)"
+DONORS = "~ condition + (1 | donor) + (1 | batch)"
+
+
+@cache
+def raw(name: str) -> maxr.RawData:
+    return maxr.read_madata(DATA / name / "data.txt", DATA / name / "design.txt")
+
+
+def kidney() -> maxr.MAData:
+    return raw("kidney").create_data()
+
+
+def paigen(n_genes: int | None = None, missing: float = 0.0) -> maxr.MAData:
+    """The 300 real genes; or more, as copies of them with a little noise of their own."""
+    data = raw("paigen").create_data(n_rep=2, collapse="mean")
+    if n_genes is None:
+        return data
+    rng, real = np.random.default_rng(0), (data.values - data.offset).isel(gene=0, drop=True)
+    values = (data.values - data.offset).to_numpy()[..., np.arange(n_genes) % 300]
+    values += rng.normal(0, 0.03, values.shape)
+    values[rng.random(values.shape) < missing] = np.nan
+    return maxr.MAData.from_xarray(xr.DataArray(values, real.coords, ("array", "dye", "gene")))
+
+
+def donor_values(n_genes: int, n_donors: int, per_donor: int, seed: int = 0) -> xr.DataArray:
+    """Several samples a donor, crossed with 10 batches."""
+    rng, donor = np.random.default_rng(seed), np.repeat(np.arange(n_donors), per_donor)
+    batch = np.random.default_rng(0).permutation(np.arange(len(donor)) % 10)
+    values = rng.normal(size=(len(donor), n_genes))
+    values += (rng.normal(size=(n_donors, n_genes)) * rng.uniform(0, 2, n_genes))[donor]
+    values += (rng.normal(size=(10, n_genes)) * rng.uniform(0, 1, n_genes))[batch]
+    design = {"donor": donor, "batch": batch, "condition": donor % 2}
+    return xr.DataArray(values, {name: ("array", column) for name, column in design.items()}, ("array", "gene"))
+
+
+def by_gene(data: maxr.MAData) -> np.ndarray:
+    """Genes x channels, as the model sees them."""
+    return (data.values - data.offset).to_numpy().reshape(-1, data.values.sizes["gene"]).T
