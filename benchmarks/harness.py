@@ -83,7 +83,8 @@ def machine() -> str:
     script = 'for (p in c("lme4", "limma")) cat(p, format(packageVersion(p)), ""); cat("on R", format(getRversion()))'
     peers = subprocess.run(["Rscript", "-e", script], capture_output=True, text=True, check=True).stdout
     ours = ", ".join(f"{name} {version(name)}" for name in ("numpy", "numba", "pandas", "statsmodels"))
-    return f"{cpu[1] if cpu else platform.machine()}, {os.cpu_count()} cores. Python {platform.python_version()}, {ours}; {peers}."
+    hardware = f"{cpu[1] if cpu else platform.machine()}, {os.cpu_count()} cores"
+    return f"{hardware}. Python {platform.python_version()}, {ours}; {peers}."
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:

@@ -2,8 +2,9 @@
 
 import pandas as pd
 
-from maxr._io import madata
+from maxr._io import madata, rdata
 from maxr._io.source import PathLike
+from maxr._objects.data import MAData
 from maxr._objects.raw import RawData
 
 
@@ -28,3 +29,12 @@ def read_madata(
         flags: True if a flag column follows each array, whatever its name; False to ignore flag columns.
     """
     return RawData._of(madata.read(data, design, id_column, first_intensity, flags))
+
+
+def read_rdata(path: PathLike, name: str | None = None) -> RawData | MAData:
+    """Read R/maanova's ``rawdata`` as RawData, or its ``madata`` as MAData, from an .RData or .rds file.
+
+    `name` chooses the object where the file holds several.
+    """
+    dataset = rdata.read(path, name)
+    return (MAData if "values" in dataset else RawData)._of(dataset)

@@ -45,7 +45,14 @@ for (family in c("gaussian", "symmetric")) {
 save(spots, "loess.tsv")
 
 centres <- matrix(rnorm(9 * 4), 9)
-trees <- lapply(1:25, function(i) as.phylo(hclust(dist(centres + rnorm(36, sd = 0.35)), "average")))
+trees <- lapply(1:25, function(i) as.phylo(hclust(dist(centres + rnorm(36, sd = 0.25)), "average")))
 trees <- lapply(trees, function(tree) { tree$edge.length <- NULL; tree })
 write.tree(do.call(c, trees), "trees.nwk")
-write.tree(do.call(c, lapply(c(0.5, 0.75, 1), function(p) { tree <- consensus(trees, p = p, rooted = TRUE); tree$node.label <- NULL; tree })), "consensus.nwk")
+write.tree(do.call(c, lapply(c(0.5, 0.62, 1), function(p) { tree <- consensus(trees, p = p, rooted = TRUE); tree$node.label <- NULL; tree })), "consensus.nwk")
+
+design <- data.frame(Array = c(1, 1, 2, 2), Dye = c("Cy5", "Cy3"), Sample = c(1, 0, 0, 1), stringsAsFactors = TRUE)
+shared <- list(flag = matrix(c(0, -50, rep(0, 6)), 4), row = c(1L, 1L, 2L, 2L), col = c(1L, 2L, 1L, 2L), design = design)
+raw <- structure(c(list(data = matrix(1:16, 4), cloneid = c("007", "007", "NA", "NA")), shared), class = "rawdata")
+logged <- structure(c(list(data = log2(raw$data), cloneid = c("007", "NA"), n.rep = 2), shared), class = "madata")
+base::save(raw, file = "rawdata.RData")
+base::save(raw, logged, design, file = "objects.RData")

@@ -9,7 +9,9 @@ import numpy as np
 from maxr._analysis.measurements import Measurements, Results, map_genes, place
 from maxr._arrays import Array
 from maxr._design.degrees import Degrees
+from maxr._design.hypotheses import effect_rows
 from maxr._design.model import Model
+from maxr._design.terms import Term
 from maxr._errors import warn
 from maxr._stats.engine import Engine
 from maxr._stats.status import Status, is_constant, labels
@@ -122,3 +124,9 @@ class ResidualsJob:
             return {"residuals": residuals.T}
         ratio = np.where(fit["fitted"], np.maximum(variance[:, self.term], 0) / variance[:, -1], np.nan)
         return {"effects": (self.engine.terms[self.term].matrix().T @ np.nan_to_num(residuals) * ratio).T}
+
+
+def effects_job(model: Model, term: Term) -> EffectsJob | ResidualsJob:
+    if term.is_random:
+        return ResidualsJob(model.engine, model.random.index(term))
+    return EffectsJob(model.engine, effect_rows(model, term))

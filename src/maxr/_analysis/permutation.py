@@ -58,6 +58,7 @@ class Permutation:
         plan, genes = self._plan, self._choose_pool(p_own)
         job, genes = self._make_job(measurements, fit, options, observed, genes, names)
         tasks = self._tasks(job)
+        family: Any
         families, n_batches = observed.shape[1:], min(N_BATCHES, len(tasks))
         hits = np.zeros((n_batches, *families, len(job.observed) + plan.pool), dtype=np.int64)
         total = np.zeros((n_batches, *families, 1 if plan.pool else len(genes)), dtype=np.int64)

@@ -3,6 +3,7 @@
 import argparse
 
 from maxr._cli import commands
+from maxr._objects.transforms import METHODS
 from maxr._version import __version__
 
 
@@ -28,6 +29,8 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("--random", metavar="R", help="its random terms, such as '~ Array + Sample'")
     run.add_argument("--covariate", metavar="NAME", action="append", help="a column that is an amount; may be repeated")
     run.add_argument("--term", metavar="T", required=True, help="the term to test")
+    methods = [method for method in METHODS if method != "power"]  # it needs an option of its own
+    run.add_argument("--transform", metavar="M", choices=methods, help="normalise first: %(choices)s")
     run.add_argument("--n-rep", metavar="N", type=int, default=1, help="adjacent spots a gene (default: 1)")
     run.add_argument("--collapse", choices=["mean", "median"], help="how to combine them (default: keep them)")
     run.add_argument("--no-log", action="store_true", help="the values are logged already")

@@ -33,7 +33,13 @@ def run(options: Namespace) -> None:
 def _read(options: Namespace) -> MAData:
     if options.design is None:
         raise ValueError(f"{options.data} needs a design file. Name it after the data file.")
-    return read_madata(options.data, options.design).create_data(options.n_rep, options.collapse, not options.no_log)
+    raw, method = read_madata(options.data, options.design), options.transform
+    if method == "logcpm":
+        return raw.create_data(options.n_rep, options.collapse, log=False).transform(method)
+    if method is not None and method.startswith("linlog") and not options.no_log:  # these keep what a log would lose
+        return raw.transform(method).create_data(options.n_rep, options.collapse)
+    data = raw.create_data(options.n_rep, options.collapse, not options.no_log)
+    return data if method is None else data.transform(method)
 
 
 @contextmanager

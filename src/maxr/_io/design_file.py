@@ -60,6 +60,10 @@ def _with_decimal_points(cells: Array, table: Table) -> Array:
     return as_text(cell.replace(mark, ".") for cell in cells)
 
 
+def is_reference(samples: pd.Series) -> Array:
+    return np.array([sort_key(sample)[:2] == (0, 0.0) for sample in samples.astype(object)])
+
+
 def design_grid(design: pd.DataFrame, name: str) -> ChannelGrid:
     """R/maanova's rules: Array is required, Spot and Label are reserved, and Sample 0 is the reference."""
     if "Array" not in design.columns:
@@ -81,7 +85,5 @@ def design_grid(design: pd.DataFrame, name: str) -> ChannelGrid:
     if labels.has_duplicates:
         remedy = "Add a 'Dye' column if arrays have several channels." if dyes is None else "Give one row a channel."
         raise DesignError(f"{name} has more than one row for {labels[labels.duplicated()][0]!r}. {remedy}")
-    reference = None
-    if "Sample" in design.columns:
-        reference = np.array([sort_key(sample)[:2] == (0, 0.0) for sample in design["Sample"].astype(object)])
+    reference = is_reference(design["Sample"]) if "Sample" in design.columns else None
     return ChannelGrid(design.set_axis(labels), arrays, dyes, reference)

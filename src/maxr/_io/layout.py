@@ -199,6 +199,22 @@ def feature_dim(dataset: xr.Dataset) -> str:
     return "spot" if "spot" in dataset.dims else "gene"
 
 
+def grid_position(dataset: xr.Dataset, what: str, instead: str) -> Array:
+    """(2, spot): each spot's row and column on the whole slide. Replicate spots follow one another."""
+    known = columns.members(dataset, ANNOTATION)
+    if not {"row", "col"} <= set(known):
+        raise ValueError(
+            f"{what} needs each spot's place on the slide, but these data have no grid columns 'row' and 'col'. "
+            f"{instead}, or add them to the data file."
+        )
+    sizes = {dim: dataset.sizes[dim] for dim in (feature_dim(dataset), "rep") if dim in dataset.dims}
+    metarow, metacol, row, col = (
+        dataset.variables[known[name]].set_dims(sizes).to_numpy().astype(float).ravel() if name in known else 1
+        for name in GRID
+    )
+    return np.array([row + np.nanmax(row) * (metarow - 1), col + np.nanmax(col) * (metacol - 1)])
+
+
 def design_table(dataset: xr.Dataset) -> pd.DataFrame:
     """One row a channel, array by array."""
     present = dataset["present"].to_numpy()

@@ -5,6 +5,7 @@ from collections import Counter
 
 from maxr._errors import FileFormatError
 from maxr._io.encoding import to_utf8
+from maxr._io.output import inert
 from maxr._io.source import PathLike, read_bytes
 from maxr._io.workbook import workbook_text
 
@@ -66,7 +67,8 @@ class Text:
         return [self.clean(cell) for cell in self.lines[index].decode().split(self.separator.decode())]
 
     def clean(self, cell: str) -> str:
-        return cell.replace(_SEPARATOR, self.separator.decode()).replace(_BREAK, "\n").strip()
+        cell = cell.replace(_SEPARATOR, self.separator.decode()).replace(_BREAK, "\n").strip()
+        return cell[1:] if cell[:1] == "'" and inert(cell[1:]) == cell else cell
 
     def number(self, index: int) -> int:
         return 1 + index + sum(line.count(_BREAK.encode()) for line in self.lines[:index])

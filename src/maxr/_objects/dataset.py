@@ -5,10 +5,12 @@ import json
 import numpy as np
 import xarray as xr
 
-from maxr._analysis.measurements import Measurements
+from maxr._analysis.fitting import EffectsJob, ResidualsJob
+from maxr._analysis.measurements import Measurements, Results, map_genes
 from maxr._design.model import Model, Spec
 from maxr._design.variables import Channels
 from maxr._io.layout import design_table
+from maxr._stats.status import has_result
 
 
 def channels_of(dataset: xr.Dataset) -> Channels:
@@ -29,3 +31,9 @@ def measurements_of(dataset: xr.Dataset) -> Measurements:
     return Measurements(
         values if values.ndim == 4 else values[..., None], dataset["offset"].to_numpy(), dataset["present"].to_numpy()
     )
+
+
+def derive(fit: xr.Dataset, job: EffectsJob | ResidualsJob) -> Results:
+    """Run a job on every gene of a fit, at its variances."""
+    per_gene = {"fitted": has_result(fit["status"].to_numpy()), "variance": fit["variance"].to_numpy()}
+    return map_genes(job, measurements_of(fit), per_gene)

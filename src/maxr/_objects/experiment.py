@@ -1,6 +1,7 @@
 """What RawData and MAData share."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -8,10 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from maxr._arrays import Array
-from maxr._errors import listing, suggest
-from maxr._io import columns
+from maxr._errors import check_count
+from maxr._io import columns, madata_writer
 from maxr._io.layout import ANNOTATION, DESIGN, design_table, feature_dim
+from maxr._io.source import PathLike
+from maxr._objects import cleaning, transforms
 from maxr._objects.base import Labelled, count, shortened, view_of
+from maxr._objects.selection import select
 
 
 class Designed(Labelled):
@@ -50,6 +54,59 @@ class Experiment(Designed):
             selected = selected.isel(array=present.any(axis=1), dye=present.any(axis=0))
         return self._then(selected, step, **indexers)
 
+    def transform(self, method: str, **options: Any) -> Self:
+        """Normalise. RawData stays on the linear scale; MAData that are centred get new offsets.
+
+        Args:
+            method: For two dyes, ``"shift"``, ``"glowess"``, ``"rlowess"``, ``"linlog"`` or ``"linlogshift"``.
+                For any number, ``"quantile"``, ``"median"``, ``"center"``, ``"power"`` or ``"logcpm"``.
+            **options: ``span``, ``degree`` and ``robust`` for the lowess methods; ``lolim`` and ``uplim`` for the
+                shifts; ``cr`` and ``cg`` for the linlogs; ``lam`` and ``shift`` for ``"power"``.
+        """
+        dataset, used = transforms.transform(self._data, self._variable, method, options)
+        return self._then(dataset, "transform", method=method, **used)
+
+    def _logs(self) -> Array:
+        """The values on the log2 scale, with NaN where there is none."""
+        return self._data[self._variable].to_numpy()
+
+    def _with_values(self, values: Any) -> xr.Dataset:
+        return self._data.assign({self._variable: self._data[self._variable].variable.copy(deep=False, data=values)})
+
+    def dyeswap_filter(self, r: float = 4, pairs: Sequence[Sequence[Any]] | None = None) -> Self:
+        """Flag, on both arrays of each dye swap, the spots whose log ratios fail to cancel. Earlier flags stay.
+
+        Args:
+            r: How many robust standard deviations their sum may lie from zero.
+            pairs: Pairs of arrays' labels. By default, the arrays whose ``Sample`` or ``Target`` values are reversed.
+        """
+        transforms.require_two_dyes(self._data, "dyeswap_filter", "Flag spots with from_xarray().")
+        if not isinstance(r, Real) or not r > 0:
+            raise ValueError(f"r is {r!r}. Give a number of standard deviations above 0.")
+        found, flag = cleaning.swap_pairs(self._data, pairs), self._data["flag"]
+        dataset = self._data.assign(flag=(flag.dims, cleaning.swap_flags(flag.to_numpy(), self._logs(), found, r)))
+        return self._then(dataset, "dyeswap_filter", r=r, pairs=[list(self._data.indexes["array"][p]) for p in found])
+
+    def mask_flagged(self) -> Self:
+        """Turn flagged spots to NaN, in every dye. The offsets stay as they are."""
+        values = np.where(self._data["flag"].to_numpy()[:, None], np.nan, self._data[self._variable].data)
+        return self._then(self._with_values(values), "mask_flagged")
+
+    def fill_missing(self, k: int = 20, *, progress: bool | None = None) -> Self:
+        """Fill each NaN from the `k` nearest genes that have the value, weighted by 1/distance, on the log scale.
+
+        Models need no filling, and tests take filled values for measured ones. Use it for plots and other tools.
+        """
+        values = cleaning.filled(self._logs(), self._data["present"].to_numpy(), check_count("k", k), progress)
+        if self._variable == "intensity":
+            intensity = self._data["intensity"].to_numpy()
+            values = np.where(np.isnan(intensity), np.exp2(values), intensity)
+        return self._then(self._with_values(values), "fill_missing", k=k)
+
+    def write(self, data: PathLike, design: PathLike) -> None:
+        """Write R/maanova's data and design files, which `read_madata` reads back. Values keep their scale."""
+        madata_writer.write(self._data, self._variable, data, design)
+
     def _headline(self) -> str:
         return " x ".join(count(size, str(dim)) for dim, size in self._data[self._variable].sizes.items())
 
@@ -75,58 +132,3 @@ class Experiment(Designed):
         design = self.design
         rows = {name: (column.nunique(), shortened(column.dropna().unique(), 6)) for name, column in design.items()}
         return {"Design": pd.DataFrame.from_dict(rows, orient="index", columns=["distinct", "values"])}
-
-
-def select(dataset: xr.Dataset, dim: str, wanted: Any, *, by_label: bool = True) -> Array:
-    """The positions that an indexer picks along a dimension: at least one, and none twice."""
-    if dim not in dataset.indexes:
-        raise ValueError(f"There is no dimension {dim!r}. {suggest(dim, dataset.indexes)}")
-    index = dataset.indexes[dim]
-    if isinstance(wanted, slice):
-        ends = [
-            end if end is None or not by_label else _look_up(index, dim, [end])[0]
-            for end in (wanted.start, wanted.stop)
-        ]
-        picked = pd.RangeIndex(len(index)).slice_indexer(*ends, wanted.step) if by_label else wanted
-        positions = np.arange(len(index))[picked]
-    else:
-        keys = np.atleast_1d(np.asarray(sorted(wanted) if isinstance(wanted, set | frozenset) else wanted))
-        if keys.dtype == bool:
-            keys = np.flatnonzero(_aligned(wanted, keys, index, dim))
-        elif by_label:
-            keys = _look_up(index, dim, keys)
-        elif len(keys) and (keys.dtype.kind not in "iu" or keys.min() < -len(index) or keys.max() >= len(index)):
-            raise ValueError(
-                f"{dim} has positions 0 to {len(index) - 1}, but got {listing(keys, 4)}. Use .sel() for labels."
-            )
-        positions = keys.astype(int) % len(index)
-    if positions.ndim != 1 or not len(positions):
-        raise ValueError(f"The selection of {dim}s is empty, or not a flat list. Select at least one.")
-    if len(np.unique(positions)) < len(positions):
-        twice = index[positions][pd.Index(positions).duplicated()][0]
-        raise ValueError(f"The {dim} {twice!r} is selected twice, but labels are unique. Select it once.")
-    return positions
-
-
-def _aligned(wanted: Any, mask: Array, index: pd.Index, dim: str) -> Array:
-    if mask.shape != index.shape:
-        raise ValueError(f"The mask has {mask.size} entries, but there are {len(index)} {dim}s. Give one for each.")
-    labels = wanted.index if isinstance(wanted, pd.Series) else getattr(wanted, "indexes", {}).get(dim)
-    if labels is not None and labels.is_unique and index.isin(labels).all():
-        return mask[labels.get_indexer(index)]
-    return mask
-
-
-def _look_up(index: pd.Index, dim: str, keys: Any) -> Array:
-    keys = [str(key) for key in np.ravel(keys)]
-    positions = index.astype(str).get_indexer(keys)
-    if (positions < 0).any():
-        unknown = np.array(keys)[positions < 0]
-        raise UnknownLabel(f"There is no {dim} {listing(unknown, 4)}. {suggest(unknown[0], index[:5000])}")
-    return positions
-
-
-class UnknownLabel(KeyError, ValueError):
-    """A KeyError as in xarray, and a ValueError as for all bad input."""
-
-    __str__ = ValueError.__str__

@@ -1,7 +1,7 @@
 """MAFit: one model, fitted to every gene."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -9,24 +9,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from maxr._analysis.fitting import METHODS, EffectsJob, ResidualsJob, fit_genes
-from maxr._analysis.measurements import Results, map_genes
+from maxr._analysis.fitting import METHODS, ResidualsJob, effects_job, fit_genes
 from maxr._analysis.permutation import Plan
-from maxr._arrays import Array
-from maxr._design.hypotheses import effect_rows
 from maxr._design.model import Model
 from maxr._errors import DesignError, check_choice, check_count, listing, warn
 from maxr._io.history import with_step
 from maxr._io.layout import text_index
 from maxr._objects.base import bare, count, view_of
-from maxr._objects.dataset import measurements_of, model_of
+from maxr._objects.cluster import MACluster
+from maxr._objects.clustering import run_clustering, run_fom
+from maxr._objects.dataset import derive, measurements_of, model_of
 from maxr._objects.experiment import Designed
+from maxr._objects.given_variance import given_variance
 from maxr._objects.model import MAModel, design_only, model_facts
 from maxr._objects.test import MATest
 from maxr._objects.testing import checked_options, run_test
 from maxr._parallel.threads import single_threaded_blas
 from maxr._seeds import seed_of
-from maxr._stats.status import has_result
 
 
 class MAFit(Designed):
@@ -70,7 +69,9 @@ class MAFit(Designed):
         values = self._data["values"]
         residuals = self._cached(
             "residuals",
-            lambda: measurements_of(self._data).to_layout(self._map(ResidualsJob(self._model.engine))["residuals"]),
+            lambda: measurements_of(self._data).to_layout(
+                derive(self._data, ResidualsJob(self._model.engine))["residuals"]
+            ),
         )
         residuals.flags.writeable = False
         return view_of(values.copy(deep=False, data=residuals.reshape(values.shape)).rename("residuals"))
@@ -81,26 +82,15 @@ class MAFit(Designed):
         values = self._data["values"]
         return view_of(values.copy(deep=False, data=values.data - self.residuals.data).rename("fitted"))
 
-    def _map(self, job: EffectsJob | ResidualsJob) -> Results:
-        per_gene = {
-            "fitted": has_result(self._data["status"].to_numpy()),
-            "variance": self._data["variance"].to_numpy(),
-        }
-        return map_genes(job, measurements_of(self._data), per_gene)
-
     def effects(self, term: str) -> xr.DataArray:
         """(gene, level): a fixed term's centred marginal means or slopes, or a random term's BLUPs.
 
         A gene that lacks a level has no centre, so all its effects are NaN. Its contrasts between other levels hold.
         """
-        model = self._model
-        found = model.find_one(term)
-        if found.is_random:
-            job: EffectsJob | ResidualsJob = ResidualsJob(model.engine, model.random.index(found))
-        else:
-            job = EffectsJob(model.engine, effect_rows(model, found))
+        found = self._model.find_one(term)
+        effects = derive(self._data, effects_job(self._model, found))["effects"]
         coords = {"gene": self._data.indexes["gene"], "level": text_index(found.levels)}
-        return view_of(xr.DataArray(self._map(job)["effects"], coords, ("gene", "level"), name=found.name))
+        return view_of(xr.DataArray(effects, coords, ("gene", "level"), name=found.name))
 
     def variance_fractions(self) -> xr.DataArray:
         """(gene, component): each component's share of the gene's variance, with a negative one taken as zero."""
@@ -186,6 +176,54 @@ class MAFit(Designed):
             self._data.drop_vars(["variance", "df", "component"]), model, method, given, executor, progress
         )
 
+    def macluster(
+        self,
+        term: str,
+        genes: Any = None,
+        *,
+        what: str = "gene",
+        method: str = "hc",
+        n_groups: int | None = None,
+        distance: str = "correlation",
+        linkage: str = "ward",
+        resample: str = "auto",
+        n_boot: int = 100,
+        rng: int | np.random.Generator = 0,
+        progress: bool | None = None,
+    ) -> MACluster:
+        """Cluster on a term's effects, again for each bootstrap replicate.
+
+        Args:
+            term: The factor whose effects are the profiles.
+            genes: Labels, such as ``test.significant()``, or a mask. None takes all.
+            what: ``"gene"``, or ``"sample"`` to cluster the term's levels.
+            method: ``"hc"`` for a tree, or ``"kmeans"`` with `n_groups`.
+            distance: ``"correlation"`` (1 - r) or ``"euclidean"``; for a tree also ``"r2"`` or ``"manhattan"``.
+            linkage: ``"ward"``, ``"average"``, ``"complete"``, ``"single"``, ``"weighted"``, ``"centroid"`` or
+                ``"median"``.
+            resample: ``"residuals"`` refits data with new noise; ``"features"`` draws the other axis with
+                replacement. ``"auto"`` takes residuals for genes and features for samples.
+            n_boot: How many replicates.
+            rng: A seed, or a Generator to draw one from.
+        """
+        request = {"what": what, "method": method, "n_groups": n_groups, "distance": distance, "linkage": linkage}
+        request |= {"resample": resample, "n_boot": n_boot, "rng": seed_of(rng)}
+        with single_threaded_blas():
+            return run_clustering(self._data, self._model, self._model.find_one(term), genes, request, progress)
+
+    def fom(
+        self,
+        term: str,
+        genes: Any = None,
+        n_groups: int | Iterable[int] | None = None,
+        rng: int | np.random.Generator = 0,
+    ) -> xr.DataArray:
+        """The figure of merit of k-means, over ``n_groups``. Lower is better: choose where it levels off.
+
+        `n_groups` is the numbers to try, or the largest of them. The default tries 1 to 15.
+        """
+        return view_of(run_fom(self._data, self._model, self._model.find_one(term), genes, n_groups, seed_of(rng)))
+
     def _headline(self) -> str:
         method = self._data.attrs["method"] if self._model.random else "least squares"
         return f"{count(self._data.sizes['gene'], 'gene')}, by {method}"
@@ -206,7 +244,7 @@ def fit_model(
     check_choice("method", method, METHODS)
     if (method == "noest") != (variance is not None):
         raise ValueError("method='noest' and variance= go together: give both to use known variances, or neither.")
-    given = None if variance is None else _given_variance(variance, data.indexes["gene"], model.components)
+    given = None if variance is None else given_variance(variance, data.indexes["gene"], model.components)
     with single_threaded_blas():
         results = fit_genes(model, measurements_of(data), method, given, executor, progress)
     dataset = data.assign({name: (("gene", "component")[: array.ndim], array) for name, array in results.items()})
@@ -218,31 +256,3 @@ def fit_model(
     fit = MAFit._of(with_step(dataset, "fit", **arguments, **({} if given is None else {"variance": variance})))
     fit._cache["model"] = model
     return fit
-
-
-def _given_variance(variance: Any, genes: pd.Index, components: list[str]) -> Array:
-    if isinstance(variance, xr.DataArray):
-        variance = variance.transpose(..., "component").to_pandas()
-    remedy = f"Give one for each of {listing(components)}, for all genes or for each."
-    if isinstance(variance, pd.DataFrame):
-        if not genes.isin(variance.index).all():
-            raise ValueError(
-                f"variance has no row for the genes {listing(genes.difference(variance.index), 4)}. {remedy}"
-            )
-        variance = variance.loc[genes]
-    if isinstance(variance, Mapping | pd.Series | pd.DataFrame):
-        if set(variance.keys()) != set(components):
-            raise ValueError(f"variance is given for {listing(variance.keys())}. {remedy}")
-        variance = np.stack(np.broadcast_arrays(*(np.asarray(variance[name]) for name in components)), axis=-1)
-    try:
-        given = np.array(variance, dtype=float, ndmin=1)
-        if given.shape[-1] != len(components):
-            raise ValueError
-        given = np.broadcast_to(given, (len(genes), len(components))).copy()
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"variance does not fit {len(genes)} genes and {len(components)} components. {remedy}"
-        ) from None
-    if (given < 0).any() or np.isinf(given).any() or (given[:, -1] == 0).any():
-        raise ValueError("variance must be finite and not negative, and above zero for 'Residual'. Correct it.")
-    return given

@@ -2,9 +2,12 @@
 
 from typing import Self
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from maxr._arrays import Array
+from maxr._errors import warn
 from maxr._io import frames, replicates
 from maxr._io.history import with_step
 from maxr._io.layout import annotation_table, centred
@@ -41,6 +44,10 @@ class RawData(Experiment):
         """A copy of each spot's annotation and grid position."""
         return annotation_table(self._data)
 
+    def _logs(self) -> Array:
+        intensity = self._data["intensity"].to_numpy()
+        return np.log2(np.where(intensity > 0, intensity, np.nan))
+
     def create_data(
         self,
         n_rep: int = 1,
@@ -59,6 +66,8 @@ class RawData(Experiment):
             center: Set ``offset`` to each channel's mean, which the model removes.
             by: A spot column that names each spot's gene, for replicates that are scattered or unequal in number.
         """
+        if log and any(step.get("method") == "power" for step in self.history):
+            warn("These intensities are on a power scale already, and are now logged as well. Pass log=False.")
         dataset = replicates.create(self._data, n_rep, collapse, log, by)
         arguments = {"n_rep": n_rep, "collapse": collapse, "log": log, "center": center, "by": by}
         return MAData._of(with_step(centred(dataset) if center else dataset, "create_data", **arguments))

@@ -1,5 +1,6 @@
 """Example data: simulated experiments, R/maanova's three real ones, and published tables."""
 
+from maxr.datasets._real import abf1, kidney, paigen
 from maxr.datasets._simulate import simulate
 
-__all__ = ["simulate"]
+__all__ = ["abf1", "kidney", "paigen", "simulate"]

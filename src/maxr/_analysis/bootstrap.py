@@ -1,0 +1,114 @@
+"""Bootstrap replicates of a clustering. Replicate i depends only on the seed and i."""
+
+from contextlib import closing
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from maxr._analysis.fitting import FitJob, effects_job
+from maxr._analysis.measurements import Measurements
+from maxr._arrays import Array
+from maxr._design.degrees import Degrees
+from maxr._design.model import Model
+from maxr._design.terms import Term
+from maxr._parallel.progress import progress_bar
+from maxr._parallel.run import run
+from maxr._stats import clustering
+from maxr._stats.status import Status
+
+
+class Resampler:
+    """Effects estimated again, from data rebuilt with new noise. Missing values stay missing."""
+
+    def __init__(
+        self, model: Model, term: Term, effects: Array, residuals: Array, variance: Array, df: Array, method: str
+    ) -> None:
+        """`residuals` is (observation, gene); `df` is each gene's residual df."""
+        self._effects, self._variance, self._method = effects, variance, method
+        self._terms, self._own = model.engine.terms, model.random.index(term) if term.is_random else None
+        self._fit, self._estimate = FitJob(model.engine, Degrees(model, model.random), method), effects_job(model, term)
+        self._missing, self._n_obs = np.isnan(residuals), (~np.isnan(residuals)).sum(axis=0)
+        self._residuals = np.sort(residuals, axis=0) * np.sqrt(self._n_obs / np.maximum(df, 1))
+
+    def _noise(self, generator: np.random.Generator) -> Array:
+        shape = self._residuals.shape
+        if not self._terms:
+            return np.take_along_axis(self._residuals, generator.integers(self._n_obs, size=shape), axis=0)
+        spread = np.sqrt(np.fmax(self._variance, 0))
+        noise = generator.normal(size=shape) * spread[:, -1]
+        for k, term in enumerate(self._terms):  # a random term that is clustered keeps its BLUPs as the signal
+            levels = (
+                self._effects.T if k == self._own else generator.normal(size=(term.n_levels, shape[1])) * spread[:, k]
+            )
+            noise += term.matrix() @ levels
+        return noise
+
+    def __call__(self, generator: np.random.Generator) -> Array:
+        # Estimates move one for one with the fixed part of the fit, so the noise alone is refitted.
+        values = np.where(self._missing, np.nan, self._noise(generator))
+        data = Measurements(values[:, None, :, None], np.zeros((len(values), 1)), np.ones((len(values), 1), dtype=bool))
+        fit = {"variance": self._variance, "fitted": np.ones(len(self._variance), dtype=bool)}
+        if self._terms and self._method != "noest":
+            refit = self._fit((data, {}))
+            fit["variance"] = np.where(refit["status"][:, None] <= Status.BOUNDARY, refit["variance"], self._variance)
+        effects = np.nan_to_num(self._estimate((data, fit))["effects"])
+        return self._effects + effects if self._own is None else effects
+
+
+class Recipe(NamedTuple):
+    by_gene: bool
+    distance: str
+    linkage: str
+    n_groups: int | None  # None for a tree
+    seed: int
+
+
+@dataclass(frozen=True)
+class _BootstrapJob:
+    profiles: Array  # (leaf, feature)
+    recipe: Recipe
+    resampler: Resampler | None
+    centres: Array | None
+
+    def __call__(self, number: int) -> Array:
+        generator, features = np.random.default_rng([self.recipe.seed, number]), np.arange(self.profiles.shape[1])
+        if self.resampler is None:
+            features = generator.choice(features, len(features))
+            profiles = self.profiles[:, features]
+        else:
+            profiles = self.resampler(generator) if self.recipe.by_gene else self.resampler(generator).T
+        if self.centres is None:
+            return clustering.tree(profiles, self.recipe.distance, self.recipe.linkage)
+        centres = self.centres[:, features]
+        if self.resampler is None:
+            centres = clustering.prepared(centres, self.recipe.distance)
+        return clustering.settle(clustering.prepared(profiles, self.recipe.distance), centres)[0]
+
+
+def bootstrap(
+    effects: Array, recipe: Recipe, resampler: Resampler | None, n_boot: int, progress: bool | None
+) -> tuple[Array, Array]:
+    """The observed merges or groups, and each replicate's. Without a resampler, features are drawn."""
+    profiles, centres = effects if recipe.by_gene else effects.T, None
+    if recipe.n_groups is None:
+        observed = clustering.tree(profiles, recipe.distance, recipe.linkage)
+    else:
+        points = clustering.prepared(profiles, recipe.distance)
+        distinct = len(np.unique(points.round(10), axis=0))
+        if distinct < recipe.n_groups:
+            raise ValueError(
+                f"There are only {distinct} distinct profiles for {recipe.n_groups} groups under the "
+                f"{recipe.distance!r} distance. Use fewer groups, or distance='euclidean'."
+            )
+        observed, centres = clustering.kmeans(points, recipe.n_groups, np.random.default_rng(recipe.seed))
+    replicates = np.empty((n_boot, *observed.shape), dtype=np.int32)
+    job = _BootstrapJob(profiles, recipe, resampler, centres)
+    with (
+        progress_bar(progress, n_boot, "Resampling", "replicates") as advance,
+        closing(run(job, range(n_boot))) as results,
+    ):
+        for index, replicate in results:
+            replicates[index] = replicate
+            advance(1)
+    return observed, replicates

@@ -1,0 +1,113 @@
+"""Invertible scales for median polish (Klawonn et al. 2013)."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy
+
+
+class _Scale:
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not isinstance(value, Real) or not math.isfinite(value):
+                raise ValueError(f"{type(self).__name__}'s {name} is {value!r}. Give a finite number.")
+            object.__setattr__(self, name, float(value))
+
+    def _outside(self, x: Any) -> Any:
+        raise NotImplementedError
+
+    def _remedy(self, x: Any) -> str:
+        raise NotImplementedError
+
+    def _check(self, x: Any, name_cell: Any = None) -> None:
+        x = np.asarray(x, dtype=float)
+        outside = self._outside(x)
+        if outside.any():
+            cell = name_cell(outside) if name_cell else f"position {tuple(np.argwhere(outside)[0].tolist())}"
+            raise ValueError(
+                f"The value {x[outside][0]:g} at {cell} is outside the domain of {self!r}. {self._remedy(x)}"
+            )
+
+
+@dataclass(frozen=True)
+class Power(_Scale):
+    """The power transform ((x + shift)^lam - 1) / lam, which is ln(x + shift) at lam = 0.
+
+    Args:
+        lam: At least 0. 1 is the data's own scale.
+        shift: Added first; every x + shift must be positive.
+
+    Examples:
+        >>> root = maxr.Power(0.5)
+        >>> float(root(9)), float(root.inverse(4))
+        (4.0, 9.0)
+    """
+
+    lam: float
+    shift: float = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.lam < 0:
+            raise ValueError(f"Power's lam is {self.lam:g}. Give 0 for the logarithm, or more.")
+
+    def __call__(self, x: Any) -> Any:
+        """Transform numbers or a labelled array."""
+        self._check(x)
+        return scipy.special.boxcox(np.add(x, self.shift, dtype=float), self.lam)
+
+    def inverse(self, y: Any) -> Any:
+        """Undo the transform. Outside its range the result is NaN."""
+        return scipy.special.inv_boxcox(np.add(y, 0.0), self.lam) - self.shift
+
+    def _outside(self, x: Any) -> Any:
+        return x + self.shift <= 0
+
+    def _remedy(self, x: Any) -> str:
+        return f"Every value plus the shift must be above 0: shift={math.floor(-np.nanmin(x)) + 1} would do."
+
+
+@dataclass(frozen=True)
+class Uninorm(_Scale):
+    """A scale for -M < x < M on which values above the neutral element e strengthen, and those below it weaken.
+
+    Up to e it is (((x + M) / (e + M))^lam - 1) / lam, and above e, (1 - ((M - x) / (M - e))^lam) / lam.
+
+    Args:
+        lam: Any number. At 0 the powers become logarithms.
+        e: The neutral element, which maps to 0.
+        M: The bound of the values.
+    """
+
+    lam: float
+    e: float
+    M: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not -self.M < self.e < self.M:
+            raise ValueError(f"Uninorm has e={self.e:g} and M={self.M:g}. Give an M above the size of e.")
+
+    def __call__(self, x: Any) -> Any:
+        """Transform numbers or a labelled array."""
+        self._check(x)
+        x = np.add(x, 0.0, dtype=float)
+        below, above = (
+            (self.M + np.minimum(x, self.e)) / (self.M + self.e),
+            (self.M - np.maximum(x, self.e)) / (self.M - self.e),
+        )
+        return scipy.special.boxcox(below, self.lam) - scipy.special.boxcox(above, self.lam)
+
+    def inverse(self, y: Any) -> Any:
+        """Undo the transform. Outside its range the result is NaN."""
+        below, above = (scipy.special.inv_boxcox(part, self.lam) for part in (np.minimum(y, 0.0), -np.maximum(y, 0.0)))
+        return self.e + (below - 1) * (self.M + self.e) + (1 - above) * (self.M - self.e)
+
+    def _outside(self, x: Any) -> Any:
+        return np.abs(x) >= self.M
+
+    def _remedy(self, x: Any) -> str:
+        return f"Every value must lie between -M and M: M={math.floor(np.nanmax(np.abs(x))) + 1} would do."

@@ -1,0 +1,130 @@
+"""What all plots share: colours, panels, clouds of points, and labels that stay text."""
+
+import math
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from maxr._arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+else:
+    Axes: TypeAlias = Any
+    Figure: TypeAlias = Any
+
+# Okabe and Ito's colours, which readers with any kind of colour blindness tell apart.
+BLUE, VERMILION, GREEN, ORANGE, SKY, PURPLE = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#56B4E9", "#CC79A7"
+GREY, INK = "#8C8C8C", "#222222"
+SERIES = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, INK)
+LINES, MARKERS = ("-", "--", "-.", ":"), "os^Dv<>"
+MOST_PANELS = 200
+
+
+def plain(label: object) -> str:
+    """A dollar sign would start a formula."""
+    return str(label).replace("$", r"\$")
+
+
+def expect(thing: Any, *kinds: type) -> None:
+    if not isinstance(thing, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise ValueError(f"This plot draws {wanted}, but got {type(thing).__name__}. Pass that object.")
+
+
+def new_figure(width: float, height: float) -> Figure:
+    from maxr.pl._figure import Figure
+
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def panels(
+    n: int,
+    ax: Axes | None,
+    labels: tuple[str, str],
+    *,
+    columns: int | None = None,
+    size: tuple[float, float] | None = None,
+    share: bool = True,
+) -> tuple[Figure, list[Axes]]:
+    """`n` panels with their x and y labels, in a new figure or in the caller's axes."""
+    if n > MOST_PANELS or (ax is not None and n > 1):
+        limit = "ax= holds one" if ax is not None else f"the limit is {MOST_PANELS}"
+        raise ValueError(f"This plot has {n} panels, but {limit}. Select fewer arrays, contrasts or genes.")
+    figure: Any
+    if ax is not None:
+        figure, axes = ax.figure.figure, [ax]
+    else:
+        columns = columns or (n if n <= 4 else math.ceil(math.sqrt(1.5 * n)))
+        rows = math.ceil(n / columns)
+        width, height = size or ((5.2, 3.8) if n == 1 else (3.3, 3.0) if n <= 6 else (1.95, 1.7))
+        figure = new_figure(width * columns + 0.4, height * rows + 0.4)
+        axes = list(figure.subplots(rows, columns, sharex=share, sharey=share, squeeze=False).ravel())
+        for index in range(len(axes) - 1, n - 1, -1):
+            axes.pop().remove()
+            axes[index - columns].xaxis.set_tick_params(labelbottom=True)
+    if n == 1:
+        axes[0].set(xlabel=plain(labels[0]), ylabel=plain(labels[1]))
+    else:
+        figure.supxlabel(plain(labels[0]), fontsize="medium")
+        figure.supylabel(plain(labels[1]), fontsize="medium")
+    for each in axes:
+        each.spines[["top", "right"]].set_visible(False)
+        each.tick_params(labelsize="small")
+    return figure, axes
+
+
+def title(ax: Axes, text: object) -> None:
+    text = str(text)
+    ax.set_title(plain(text if len(text) <= 34 else f"{text[:15]}…{text[-16:]}"), fontsize="small")
+
+
+def cloud(ax: Axes, x: Array, y: Array, colour: str = INK, *, among: int | None = None, **style: Any) -> None:
+    """Points that shrink and fade as they grow in number. Many are drawn as pixels, to keep a PDF small."""
+    n = max(np.size(x) if among is None else among, 1)
+    look: dict[str, Any] = {"marker": "o", "markersize": np.clip(28 / n**0.33, 1, 4.5), "markeredgewidth": 0}
+    look |= {"alpha": np.clip(14 / n**0.42, 0.1, 0.85), "rasterized": n > 2000}
+    ax.plot(np.ravel(x), np.ravel(y), linestyle="none", color=colour, **(look | style))
+
+
+def zero_line(ax: Axes) -> None:
+    ax.axhline(0, color=GREY, linewidth=0.7, zorder=0)
+
+
+def trend(ax: Axes, x: Array, y: Array, colour: str = SKY, **style: Any) -> None:
+    """Running medians, which show a bend that a dense cloud hides."""
+    known = np.isfinite(x) & np.isfinite(y)
+    if known.sum() >= 60:
+        bins = np.array_split(np.argsort(x[known]), min(30, known.sum() // 20))
+        x, y = x[known], y[known]
+        ax.plot([np.median(x[b]) for b in bins], [np.median(y[b]) for b in bins], color=colour, linewidth=1.4, **style)
+
+
+def legend(figure: Figure, axes: list[Axes]) -> None:
+    """One legend for all panels, with markers large enough to read."""
+    entries = {label: handle for ax in axes for handle, label in zip(*ax.get_legend_handles_labels())}
+    if not entries:
+        return
+    owner, place = (
+        (axes[0], {"loc": "best"}) if len(axes) == 1 else (figure, {"loc": "outside upper center", "ncols": 6})
+    )
+    drawn: Any = owner.legend(entries.values(), entries, frameon=False, fontsize="small", **place)
+    for handle in drawn.legend_handles:
+        handle.set_alpha(1)
+        getattr(handle, "set_markersize", float)(5)
+
+
+def label_levels(axis: Any, labels: Any, most: int = 30) -> None:
+    """Ticks at 0, 1, ..., thinned to fit, and upright where they are long."""
+    names, step = [plain(label) for label in labels], math.ceil(len(labels) / most)
+    crowded = axis.axis_name == "x" and sum(len(name) + 1 for name in names[::step]) > 26
+    axis.set_ticks(range(0, len(names), step), names[::step], rotation=90 if crowded else 0)
+
+
+def diverging(limit: float) -> dict[str, Any]:
+    """Colours for values around zero, with missing ones grey."""
+    from matplotlib import colormaps
+
+    limit = limit if limit > 0 else 1.0
+    return {"cmap": colormaps["RdBu_r"].with_extremes(bad=GREY), "vmin": -limit, "vmax": limit}

@@ -1,0 +1,84 @@
+"""Plots of a fit."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from maxr._objects.fit import MAFit
+from maxr._objects.selection import select
+from maxr.pl import _canvas as canvas
+from maxr.pl._canvas import Axes, Figure
+
+
+def resiplot(fit: MAFit, array: Any = None, *, ax: Axes | None = None) -> Figure:
+    """Residuals against fitted values, a panel an array. `array` chooses arrays by label."""
+    canvas.expect(fit, MAFit)
+    chosen = slice(None) if array is None else select(fit._data, "array", array)
+    fitted, residuals = fit.fitted.to_numpy()[chosen], fit.residuals.to_numpy()[chosen]
+    figure, axes = canvas.panels(len(fitted), ax, ("fitted value", "residual"))
+    dyes = fit._data.indexes["dye"]
+    for name, each, x, y in zip(fit._data.indexes["array"][chosen], axes, fitted, residuals):
+        canvas.zero_line(each)
+        for k, dye in enumerate(dyes):
+            style: dict[str, Any] = (
+                {"colour": canvas.SERIES[k], "label": canvas.plain(dye)} if 1 < len(dyes) <= 4 else {}
+            )
+            canvas.cloud(each, x[k], y[k], among=x.size, **style)
+        canvas.title(each, name)
+    canvas.legend(figure, axes)
+    return figure
+
+
+def varplot(fit: MAFit, *, ax: Axes | None = None) -> Figure:
+    """How each variance component, as a standard deviation, is spread over the genes. Zeros are counted apart."""
+    canvas.expect(fit, MAFit)
+    figure, (ax,) = canvas.panels(1, ax, ("standard deviation", "share of genes, per tenfold range"))
+    for k, (name, column) in enumerate(fit.variance.to_pandas().items()):
+        known = column.dropna().to_numpy()
+        logs = np.log10(known[known > 0]) / 2
+        label = canvas.plain(name) + (f" ({1 - len(logs) / len(known):.0%} at zero)" if len(logs) < len(known) else "")
+        style: dict[str, Any] = {"color": canvas.SERIES[k % 7], "linestyle": canvas.LINES[k % 4], "label": label}
+        if len(logs) > 2 and np.ptp(logs) > 1e-6:
+            grid = np.linspace(np.quantile(logs, 0.002) - 0.2, logs.max() + 0.2, 200)
+            ax.plot(10**grid, scipy.stats.gaussian_kde(logs)(grid) * len(logs) / len(known), **style)
+        else:
+            ax.vlines(np.unique(10**logs), 0, 1, **style)
+    ax.set(xscale="log", ylim=(0, None))
+    canvas.legend(figure, [ax])
+    return figure
+
+
+def geneprofile(fit: MAFit, term: str, genes: Any = None, *, ax: Axes | None = None) -> Figure:
+    """Genes' effects across a term's levels, a line a gene. Up to 12 are named; more are drawn with their mean."""
+    canvas.expect(fit, MAFit)
+    chosen = fit if genes is None else MAFit._of(fit._data.isel(gene=select(fit._data, "gene", genes)))
+    effects = chosen.effects(term)
+    figure, (ax,) = canvas.panels(1, ax, (str(effects.name), "effect"))
+    draw_profiles(
+        ax, effects.to_numpy(), effects.indexes["level"], effects.indexes["gene"] if len(effects) <= 12 else None
+    )
+    canvas.legend(figure, [ax])
+    return figure
+
+
+def draw_profiles(ax: Axes, profiles: np.ndarray, ticks: Any, names: Any = None, colour: str = canvas.BLUE) -> None:
+    from matplotlib.collections import LineCollection
+
+    canvas.zero_line(ax)
+    canvas.label_levels(ax.xaxis, ticks)
+    if names is not None:
+        for k, (name, profile) in enumerate(zip(names, profiles)):
+            style: Any = {"color": canvas.SERIES[k % 7], "marker": canvas.MARKERS[k % 7], "linestyle": canvas.LINES[k // 7]}
+            ax.plot(
+                profile, markersize=4, label=canvas.plain(name).replace("_", " _", str(name).startswith("_")), **style
+            )
+        return
+    profiles = profiles[~np.isnan(profiles).any(axis=1)]
+    if len(profiles):
+        lines = np.stack(np.broadcast_arrays(np.arange(profiles.shape[1]), profiles), axis=-1)
+        alpha = min(0.7, max(0.03, 3 / len(lines) ** 0.55))
+        ax.add_collection(
+            LineCollection(list(lines), colors=colour, alpha=alpha, linewidths=0.8, rasterized=len(lines) > 500)
+        )
+        ax.plot(profiles.mean(axis=0), color=canvas.INK, linewidth=2, label="mean")

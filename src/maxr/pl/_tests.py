@@ -1,0 +1,108 @@
+"""Plots of a test."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from maxr._objects.test import MATest
+from maxr.pl import _canvas as canvas
+from maxr.pl._canvas import Axes, Figure
+
+_MEANING = {
+    "p_tab": "table p",
+    "p_perm": "permutation p",
+    "p_fwer": "family-wise p",
+    "q_tab": "table q",
+    "q_perm": "permutation q",
+}
+
+
+def volcano(
+    test: MATest,
+    statistic: str | Sequence[str] | None = None,
+    contrast: str | None = None,
+    *,
+    alpha: float = 0.05,
+    p: str | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Evidence against effect, a panel a contrast. Flagged genes are crosses.
+
+    Args:
+        test: The test.
+        statistic: One, or a list for a column of panels each. By default the height is Fs's, and rings mark the genes
+            that only other statistics find.
+        contrast: One contrast, or None for all.
+        alpha: Genes are coloured where `MATest.significant` finds them at this level.
+        p: The p-values that decide that. The height is the p-value before adjustment.
+    """
+    canvas.expect(test, MATest)
+    names = [statistic or "Fs"] if statistic is None or isinstance(statistic, str) else list(statistic)
+    names, contrasts, decides = (
+        [test._statistic(name) for name in names],
+        test._contrasts(contrast),
+        test._p_name(p, "q"),
+    )
+    height, signed = decides.replace("q_", "p_"), bool((test.df_num == 1).all())
+    labels = ("effect" if signed else "range of the effects", f"-log10 {_MEANING[height]}")
+    figure, axes = canvas.panels(
+        len(contrasts) * len(names), ax, labels, columns=len(names) if len(names) > 1 else None
+    )
+    genes, flagged = test._data.indexes["gene"], test._flagged()
+    for each, (name, chosen) in zip(axes, [(name, chosen) for name in contrasts for chosen in names]):
+        x, y = test._column("effect", chosen, name), -np.log10(np.maximum(test._column(height, chosen, name), 1e-300))
+        others = [other for other in test._data.indexes["statistic"] if other != chosen and statistic is None]
+        found = {s: genes.isin(test.significant(alpha, statistic=s, p=p, contrast=name)) for s in [chosen, *others]}
+        groups = [
+            (~found[chosen], canvas.GREY, "other genes"),
+            (found[chosen], canvas.BLUE, f"{_MEANING[decides]} ≤ {alpha:g}"),
+        ]
+        for members, colour, label in groups:
+            canvas.cloud(each, x[members & ~flagged], y[members & ~flagged], colour, among=len(x) // 4, label=label)
+            canvas.cloud(
+                each,
+                x[members & flagged],
+                y[members & flagged],
+                colour,
+                among=len(x) // 8,
+                marker="x",
+                markeredgewidth=0.6,
+            )
+        if flagged.any():
+            each.plot([], [], "x", color=canvas.INK, label="has a flagged spot")
+        for other, colour, marker in zip(
+            others, (canvas.VERMILION, canvas.GREEN, canvas.ORANGE, canvas.PURPLE), "os^D"
+        ):
+            if (only := found[other] & ~found[chosen]).any():
+                each.plot(
+                    x[only],
+                    y[only],
+                    marker,
+                    markersize=4,
+                    fillstyle="none",
+                    markeredgewidth=0.6,
+                    color=colour,
+                    label=f"{other} but not {chosen}",
+                )
+        canvas.title(each, f"{name}, {chosen}")
+    canvas.legend(figure, axes)
+    return figure
+
+
+def pvalues(
+    test: MATest, statistic: str = "Fs", contrast: str | None = None, *, p: str | None = None, ax: Axes | None = None
+) -> Figure:
+    """A histogram of p-values, a panel a contrast. It should be flat but for a peak at 0.
+
+    `p` defaults to ``p_perm``, else ``p_tab``.
+    """
+    canvas.expect(test, MATest)
+    statistic, contrasts, name = test._statistic(statistic), test._contrasts(contrast), test._p_name(p, "p")
+    figure, axes = canvas.panels(len(contrasts), ax, (f"{_MEANING[name]} of {statistic}", "genes"))
+    for each, chosen in zip(axes, contrasts):
+        values = test._adjusted._column(name, statistic, chosen)
+        counts = each.hist(values[~np.isnan(values)], bins=20, range=(0, 1), color=canvas.BLUE, edgecolor="white")[0]
+        each.axhline(np.mean(counts), color=canvas.INK, linestyle="--", linewidth=1, label="if no gene responded")
+        canvas.title(each, chosen)
+    canvas.legend(figure, axes)
+    return figure

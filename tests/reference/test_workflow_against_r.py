@@ -1,0 +1,39 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from shared_data import DATA, expected, raw
+
+import maxr
+
+pytestmark = pytest.mark.reference
+
+
+@pytest.mark.parametrize("method", ["shift", "glowess", "rlowess", "linlog", "linlogshift"])
+def test_transforms(method):
+    r, kidney = expected("kidney.transforms-Array1").filter(regex=rf"^{method}\.").T, raw("kidney")
+    assert_allclose(kidney.create_data().transform(method).values[0], r, rtol=1e-7)
+    assert_allclose(np.log2(kidney.transform(method).intensity[0]), r, rtol=1e-7)
+
+
+def test_dyeswap_flags():
+    assert (raw("paigen").dyeswap_filter().flag.values == expected("paigen.dyeswap-flags").T.values).all()
+
+
+@pytest.mark.parametrize("name", ["kidney", "paigen", "abf1"])
+def test_datasets_equal_their_text_exports_and_survive_writing(name, monkeypatch, tmp_path):
+    monkeypatch.setenv("MAXR_DATA_DIR", str(DATA))
+    ours, text = getattr(maxr.datasets, name)(), raw(name)
+    assert_allclose(ours.intensity, text.intensity, rtol=1e-7)
+    assert (ours.flag.values == text.flag.values).all()
+    pd.testing.assert_frame_equal(ours.design, text.design)
+    pd.testing.assert_frame_equal(ours.spots[text.spots.columns], text.spots)
+    text.write(tmp_path / "data", tmp_path / "design")
+    assert maxr.read_madata(tmp_path / "data", tmp_path / "design").to_xarray().equals(text.to_xarray())
+
+
+def test_madata_object():
+    ours = maxr.read_rdata(DATA / "abf1" / "abf1-madata.RData")
+    assert_allclose(ours.values, raw("abf1").intensity)
+    assert_allclose(ours.offset[:2, 0], [8.52463533, 8.53681051])  # its colmeans
+    assert list(ours.genes.columns) == ["gene_id"]
