@@ -89,6 +89,11 @@ def every_object():
         "awkward MAData": awkward,
         "MAModel": awkward.make_model("~ kind + Spot", "~ run"),
         "MAFit": fit,
+        "MACluster": fit.macluster("Treatment", n_boot=5),
+        "ConsensusTree": fit.macluster("Treatment", n_boot=5).consensus(0.5),
+        "ConsensusGroups": fit.macluster("Treatment", method="kmeans", n_groups=2, n_boot=5).consensus(),
+        "MedianPolish": maxr.median_polish(maxr.datasets.table("coronary"), transform=maxr.Power(0.4, 1)),
+        "IQRoQ": maxr.iqroq(maxr.datasets.table("reporter"), lambdas=[0, 0.5, 1]),
         "MATest": fit.matest("Treatment", "pairwise", n_perm=20).adj_pval(),
         "awkward MATest": awkward.fit("~ kind + (1 | run)").matest("kind", "WT/KO - NA", n_perm=0),
     }

@@ -2,14 +2,17 @@
 
 from maxr import datasets, pl
 from maxr._errors import DesignError, FileFormatError
-from maxr._functions import adjust_pvalues
+from maxr._functions import adjust_pvalues, iqroq, median_polish
 from maxr._objects.cluster import ConsensusGroups, ConsensusTree, MACluster
 from maxr._objects.data import MAData
 from maxr._objects.fit import MAFit
+from maxr._objects.iqroq import IQRoQ
 from maxr._objects.model import MAModel
+from maxr._objects.polish import MedianPolish
 from maxr._objects.raw import RawData
 from maxr._objects.test import MATest
 from maxr._read import read_madata, read_rdata
+from maxr._stats.scales import Power, Uninorm
 from maxr._version import __version__
 
 __all__ = [
@@ -17,15 +20,21 @@ __all__ = [
     "ConsensusTree",
     "DesignError",
     "FileFormatError",
+    "IQRoQ",
     "MACluster",
     "MAData",
     "MAFit",
     "MAModel",
     "MATest",
+    "MedianPolish",
+    "Power",
     "RawData",
+    "Uninorm",
     "__version__",
     "adjust_pvalues",
     "datasets",
+    "iqroq",
+    "median_polish",
     "pl",
     "read_madata",
     "read_rdata",

@@ -1,12 +1,17 @@
 """Public functions on plain and labelled arrays."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from maxr._objects.iqroq import IQRoQ, run_iqroq
+from maxr._objects.polish import MedianPolish, run_polish
+from maxr._objects.tables import as_table
 from maxr._stats.adjust import adjust
+from maxr._stats.scales import Power, Uninorm
 
 
 def adjust_pvalues(p: Any, method: str = "stepup") -> Any:
@@ -30,3 +35,57 @@ def adjust_pvalues(p: Any, method: str = "stepup") -> Any:
     if isinstance(p, pd.DataFrame):
         return pd.DataFrame(adjusted, p.index, p.columns)
     return pd.Series(adjusted, p.index, name=p.name) if isinstance(p, pd.Series) else adjusted
+
+
+def median_polish(
+    x: Any,
+    dims: Sequence[str] | None = None,
+    *,
+    transform: Power | Uninorm | None = None,
+    max_iter: int = 10,
+    eps: float = 0.01,
+) -> MedianPolish:
+    """Tukey's median polish, as R's ``medpolish``. NaN is skipped.
+
+    Args:
+        x: A DataArray, MAData, DataFrame or array. The last two have the dimensions ``row`` and ``column``.
+        dims: Two or more dimensions, in sweep order; by default all. Along every other dimension tables are
+            independent, and dask-backed values stay lazy.
+        transform: The scale to polish on.
+        max_iter: The most rounds. A table that needs more draws a warning.
+        eps: Stop when the sum of absolute residuals changes by less than this share.
+
+    Examples:
+        >>> polish = maxr.median_polish(maxr.datasets.table("additive"))
+        >>> float(polish.overall), polish.effects["column"].values
+        (8.0, array([ 0., -3.,  0.]))
+    """
+    return run_polish(*as_table(x, dims), transform, max_iter, eps)
+
+
+def iqroq(
+    x: Any,
+    dims: Sequence[str] | None = None,
+    *,
+    lambdas: Iterable[float] | None = None,
+    family: str = "power",
+    shift: float = 0,
+    e: float | None = None,
+    M: float | None = None,
+    spread: float = 0.5,
+    quantile: float = 0.8,
+) -> IQRoQ:
+    """Score transforms by how far the effects stand out from the residuals after a median polish.
+
+    Args:
+        x: As for `median_polish`, and so is `dims`.
+        lambdas: The values to try: by default 0 to 2, or for the uninorm -2 to 5, in steps of 0.05.
+        family: ``"power"``, with `shift`, or ``"uninorm"``, with `e` and `M`.
+        spread: The central share of the effects whose range is the numerator.
+        quantile: The quantile of the absolute residuals that is the denominator.
+
+    Examples:
+        >>> maxr.iqroq(maxr.datasets.table("reporter")).best("group")
+        0.0
+    """
+    return run_iqroq(*as_table(x, dims), lambdas, family, shift, e, M, spread, quantile)

@@ -1,4 +1,4 @@
-"""The order of levels, and labels made unique."""
+"""The order of levels, labels made unique, and the members of groups."""
 
 import math
 from collections.abc import Iterable
@@ -42,3 +42,9 @@ def make_unique(labels: Array) -> Array:
             out[position] = f"{label}-{counts[label]}"
         taken.add(out[position])
     return out
+
+
+def members(codes: Array) -> tuple[Array, Array, Array]:
+    """The positions of some codes, group by group and without -1; where each group starts among them; its size."""
+    sizes = np.bincount(codes + 1)[1:]
+    return np.argsort(codes, kind="stable")[(codes < 0).sum() :], np.cumsum(sizes) - sizes, sizes

@@ -37,3 +37,9 @@ def test_madata_object():
     assert_allclose(ours.values, raw("abf1").intensity)
     assert_allclose(ours.offset[:2, 0], [8.52463533, 8.53681051])  # its colmeans
     assert list(ours.genes.columns) == ["gene_id"]
+
+
+def test_protein_summaries():
+    r, names = expected("tmt.medpolish"), {"value": "Intensity", "spot": "PSM", "array": "Run", "dye": "Channel"}
+    data = maxr.RawData.from_long(DATA / "tmt" / "psm_long.tsv.gz", **names).summarize("ProteinName", within="array")
+    assert_allclose(data.values.to_series()[list(zip(r["Run"], r["Channel"], r["ProteinName"]))], r["value"], rtol=1e-7)

@@ -37,4 +37,19 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("--n-perm", metavar="N", type=int, default=1000, help="shuffles, or 0 (default: %(default)s)")
     run.add_argument("--seed", metavar="S", type=int, default=0, help="seed of the shuffles (default: 0)")
     run.add_argument("--out", metavar="DIR", required=True, help="folder for the results")
+
+    polish = add("polish", "median polish of a two-way table")
+    polish.add_argument("table", metavar="TABLE", help="a text or .xlsx file with a header and a column of row labels")
+    polish.add_argument(
+        "--lam", metavar="L|auto", type=_lambda, help="polish on a power scale; auto takes the rows' best IQRoQ"
+    )
+    polish.add_argument("--shift", metavar="S", type=float, default=0, help="added before the power (default: 0)")
+    polish.add_argument("--out", metavar="DIR", help="folder for tables and plots (default: only print)")
     return main
+
+
+def _lambda(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'auto'") from None

@@ -5,10 +5,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import pandas as pd
+
+from maxr import pl
+from maxr._functions import iqroq, median_polish
 from maxr._io.output import replacing, write_table
+from maxr._io.two_way import read_two_way
 from maxr._objects.data import MAData
 from maxr._objects.test import MATest
 from maxr._read import read_madata
+from maxr._stats.scales import Power
 from maxr.datasets import simulate
 
 
@@ -28,6 +34,26 @@ def run(options: Namespace) -> None:
         test = fit.matest(options.term, n_perm=options.n_perm, rng=options.seed).adj_pval()
         _write_test(test, drafts)
     _print_test(test, options.out)
+
+
+def polish(options: Namespace) -> None:
+    table, drawings = read_two_way(options.table), {}
+    if options.lam is None and options.shift:
+        raise ValueError("--shift is added before a power transform. Give --lam too.")
+    if options.lam == "auto":
+        scores = iqroq(table, shift=options.shift)
+        result, drawings["iqroq.png"] = scores.polish("row"), lambda: pl.iqroq(scores)
+        print(scores, end="\n\n")
+    else:
+        result = median_polish(table, transform=None if options.lam is None else Power(options.lam, options.shift))
+    print(result)
+    if options.out is not None:
+        drawings["polish.png"] = lambda: pl.polish(result)
+        with _outputs(options.out, "polish.tsv", "fitted.tsv", *drawings) as drafts:
+            write_table(pd.DataFrame(result._bordered()), drafts[0])
+            write_table(pd.DataFrame(result.fitted_original.to_pandas()), drafts[1])
+            for draw, draft in zip(drawings.values(), drafts[2:]):
+                draw().savefig(draft, format="png", dpi=150)
 
 
 def _read(options: Namespace) -> MAData:

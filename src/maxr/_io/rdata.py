@@ -40,7 +40,10 @@ def _experiments(path: PathLike) -> dict[str, dict[str, Any]]:
     def constructor(kind: str) -> Any:
         return lambda fields, attrs: {str(key): value for key, value in fields.items()} | {"class": kind}
 
-    constructors: Any = {**rdata.conversion.DEFAULT_CLASS_MAP, **{kind: constructor(kind) for kind in ("rawdata", "madata")}}
+    constructors: Any = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        **{kind: constructor(kind) for kind in ("rawdata", "madata")},
+    }
     data = read_bytes(path)
     try:
         with warnings.catch_warnings(action="ignore"):  # about classes and encodings of objects that we do not need

@@ -11,18 +11,20 @@ from maxr._arrays import Array
 from maxr._errors import check_choice, check_count, suggest, warn
 from maxr._io import columns
 from maxr._io.layout import ANNOTATION, GRID, text_index
-from maxr._labels import as_text, make_unique
+from maxr._labels import as_text, make_unique, members
 
 
-def log2_of_positive(values: Array) -> Array:
-    bad = values <= 0
-    if bad.any():
+def warn_of_nonpositive(values: Array) -> None:
+    if np.fmin.reduce(values, axis=None) <= 0:
         warn(
-            f"{bad.sum():,} of {np.count_nonzero(~np.isnan(values)):,} intensities are zero or negative, and become "
-            "NaN "
-            "on the log scale. If the data are logged already, pass log=False."
+            f"{(values <= 0).sum():,} of {np.count_nonzero(~np.isnan(values)):,} intensities are zero or negative, and "
+            "become NaN on the log scale. If the data are logged already, use create_data(log=False)."
         )
-    return np.log2(np.where(bad, np.nan, values))
+
+
+def _log2(values: Array) -> Array:
+    warn_of_nonpositive(values)
+    return np.log2(np.where(values > 0, values, np.nan))
 
 
 def spot_column(raw: xr.Dataset, name: str) -> Array:
@@ -51,8 +53,7 @@ def create(raw: xr.Dataset, n_rep: int, collapse: str | None, log: bool, by: str
         raise ValueError("Give n_rep for adjacent replicate spots, or by= for scattered ones, not both.")
     codes, labels = _adjacent(raw, n_rep) if by is None else groups_by(raw, by)
     intensity, flag = raw["intensity"].to_numpy(), raw["flag"].to_numpy()
-    order, sizes = np.argsort(codes, kind="stable")[(codes < 0).sum() :], np.bincount(codes + 1)[1:]
-    starts = np.cumsum(sizes) - sizes
+    order, starts, sizes = members(codes)
     if collapse is None and sizes.max() > 1:
         if sizes.max() * len(sizes) > 4 * sizes.sum():
             raise ValueError(
@@ -62,7 +63,7 @@ def create(raw: xr.Dataset, n_rep: int, collapse: str | None, log: bool, by: str
         steps = np.arange(sizes.max())
         real, spots = steps < sizes[:, None], order[starts[:, None] + np.minimum(steps, sizes[:, None] - 1)]
         values, flag = np.where(real, intensity[..., spots], np.nan), flag[:, spots] & real
-        return gene_dataset(raw, codes, labels, log2_of_positive(values) if log else values, flag, spots)
+        return _gene_dataset(raw, codes, labels, _log2(values) if log else values, flag, spots)
     values = np.empty((*intensity.shape[:2], len(sizes)))
     for size in np.unique(sizes):
         spots = order[starts[sizes == size, None] + np.arange(size)]
@@ -71,8 +72,18 @@ def create(raw: xr.Dataset, n_rep: int, collapse: str | None, log: bool, by: str
             values[..., sizes == size] = (
                 intensity[..., spots[:, 0]] if size == 1 else combine(intensity[..., spots], axis=-1)
             )
-    flag = np.logical_or.reduceat(flag[:, order], starts, axis=1)
-    return gene_dataset(raw, codes, labels, log2_of_positive(values) if log else values, flag, order[starts])
+    return summarized(raw, codes, labels, _log2(values) if log else values)
+
+
+def summarized(raw: xr.Dataset, codes: Array, labels: Array, values: Array) -> xr.Dataset:
+    """One value a gene. It is flagged where any of its spots is."""
+    (order, starts, _), flag = members(codes), raw["flag"].to_numpy()
+    flag = (
+        np.logical_or.reduceat(flag.take(order, axis=1), starts, axis=1)
+        if flag.any()
+        else flag[:, : len(starts)].copy()
+    )
+    return _gene_dataset(raw, codes, labels, values, flag, order[starts])
 
 
 def _adjacent(raw: xr.Dataset, n_rep: int) -> tuple[Array, Array]:
@@ -94,7 +105,7 @@ def _adjacent(raw: xr.Dataset, n_rep: int) -> tuple[Array, Array]:
     return np.arange(n_spots) // n_rep, make_unique(ids[:, 0])
 
 
-def gene_dataset(raw: xr.Dataset, codes: Array, labels: Array, values: Array, flag: Array, spots: Array) -> xr.Dataset:
+def _gene_dataset(raw: xr.Dataset, codes: Array, labels: Array, values: Array, flag: Array, spots: Array) -> xr.Dataset:
     """`spots` holds each gene's first spot, or all its spots where replicates are kept."""
     dims = ("array", "dye", "gene", "rep")[: values.ndim]
     coords: dict[Any, Any] = {name: coord.variable for name, coord in raw.coords.items() if "spot" not in coord.dims}
@@ -102,8 +113,11 @@ def gene_dataset(raw: xr.Dataset, codes: Array, labels: Array, values: Array, fl
     first, grouped = spots.reshape(len(spots), -1)[:, 0], codes >= 0
     for name, key in columns.members(raw, ANNOTATION).items():
         column, attrs = raw[key].to_numpy(), raw[key].attrs
-        kinds = pd.factorize(column)[0]
-        if np.array_equal(kinds[grouped], kinds[first][codes[grouped]]) or (name in GRID and spots.ndim == 1):
+        ours, firsts = column[grouped], column[first][codes[grouped]]
+        differ = ours != firsts
+        if (pd.isna(ours[differ][:1]).all() and pd.isna(np.r_[ours[differ], firsts[differ]]).all()) or (
+            name in GRID and spots.ndim == 1
+        ):
             coords[key] = xr.Variable("gene", column[first], attrs)
         elif name == "gene_id":
             coords[key] = xr.Variable("gene", labels.copy(), {k: attrs[k] for k in ("table", "column", "position")})

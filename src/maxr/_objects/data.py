@@ -1,6 +1,6 @@
 """MAData: values on the analysis scale."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import pandas as pd
@@ -13,7 +13,10 @@ from maxr._io.layout import annotation_table, centred
 from maxr._objects.base import bare, view_of
 from maxr._objects.experiment import Experiment
 from maxr._objects.fit import MAFit, fit_model
+from maxr._objects.iqroq import IQRoQ, run_iqroq
 from maxr._objects.model import MAModel
+from maxr._objects.polish import MedianPolish, Scale, run_polish
+from maxr._objects.tables import as_table
 
 
 class MAData(Experiment):
@@ -71,6 +74,32 @@ class MAData(Experiment):
     def genes(self) -> pd.DataFrame:
         """A copy of each gene's annotation. ``gene_id`` is its ID before repeats were numbered."""
         return annotation_table(self._data)
+
+    def median_polish(
+        self,
+        dims: Sequence[str] | None = None,
+        *,
+        transform: Scale | None = None,
+        max_iter: int = 10,
+        eps: float = 0.01,
+    ) -> MedianPolish:
+        """`maxr.median_polish` of the values."""
+        return run_polish(*as_table(self, dims), transform, max_iter, eps)
+
+    def iqroq(
+        self,
+        dims: Sequence[str] | None = None,
+        *,
+        lambdas: Iterable[float] | None = None,
+        family: str = "power",
+        shift: float = 0,
+        e: float | None = None,
+        M: float | None = None,
+        spread: float = 0.5,
+        quantile: float = 0.8,
+    ) -> IQRoQ:
+        """`maxr.iqroq` of the values. Create the data with ``log=False`` to choose a scale for the intensities."""
+        return run_iqroq(*as_table(self, dims), lambdas, family, shift, e, M, spread, quantile)
 
     def make_model(
         self, formula: str, random: str | Sequence[str] | None = None, covariate: str | Sequence[str] | None = None

@@ -1,19 +1,23 @@
 """RawData: intensities as scanned."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from maxr._analysis.polishing import summarize
 from maxr._arrays import Array
-from maxr._errors import warn
-from maxr._io import frames, replicates
+from maxr._errors import check_choice, warn
+from maxr._io import frames, long_table, replicates
 from maxr._io.history import with_step
 from maxr._io.layout import annotation_table, centred
+from maxr._io.source import PathLike
 from maxr._objects.base import view_of
 from maxr._objects.data import MAData
 from maxr._objects.experiment import Experiment
+from maxr._objects.polish import warn_unconverged
 
 
 class RawData(Experiment):
@@ -28,6 +32,31 @@ class RawData(Experiment):
         """The reverse of `to_xarray`. In a bare DataArray, coordinates become design and spot columns."""
         dataset = frames.from_xarray(obj, "intensity", "spot")
         return cls._of(dataset if dataset.attrs["history"] != "[]" else with_step(dataset, "from_xarray"))
+
+    @classmethod
+    def from_long(
+        cls,
+        table: pd.DataFrame | PathLike,
+        *,
+        value: str,
+        spot: str | Sequence[str],
+        array: str,
+        dye: str | None = None,
+    ) -> Self:
+        """Build from one row a measurement, as proteomics software exports it.
+
+        Other columns join the design where they are constant within channels, or the spots where they are constant
+        within spots. Combinations with no row are NaN.
+
+        Args:
+            table: A DataFrame, or a file whose other columns are all read as factors.
+            value: The column of intensities.
+            spot: The column, or columns, that name what was measured, such as the peptide.
+            array: The column that names the run.
+            dye: The column that names the channel within a run.
+        """
+        dataset = long_table.read(table, value, spot, array, dye)
+        return cls._of(with_step(dataset, "from_long", table=table, value=value, spot=spot, array=array, dye=dye))
 
     @property
     def intensity(self) -> xr.DataArray:
@@ -71,3 +100,21 @@ class RawData(Experiment):
         dataset = replicates.create(self._data, n_rep, collapse, log, by)
         arguments = {"n_rep": n_rep, "collapse": collapse, "log": log, "center": center, "by": by}
         return MAData._of(with_step(centred(dataset) if center else dataset, "create_data", **arguments))
+
+    def summarize(self, by: str, *, within: str | None = None) -> MAData:
+        """One value for each set of spots and each channel: overall plus channel effect, from a median polish of log2.
+
+        The offsets are zero; ``.transform("center")`` sets them.
+
+        Args:
+            by: The spot column that names each spot's set, such as its probe set or protein. Sizes may differ.
+            within: ``"array"`` polishes each array's spots x dyes apart, as for isobaric runs.
+        """
+        if within is not None:
+            check_choice("within", within, ("array",))
+        (codes, labels), intensity = replicates.groups_by(self._data, by), self._data["intensity"].to_numpy()
+        replicates.warn_of_nonpositive(intensity)
+        values, failed = summarize(intensity, codes, by_array=within is not None)
+        warn_unconverged(failed, 10, " Their summaries are from the last round.")
+        dataset = replicates.summarized(self._data, codes, labels, values)
+        return MAData._of(with_step(dataset, "summarize", by=by, within=within, log=True, not_converged=failed))

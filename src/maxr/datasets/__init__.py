@@ -2,5 +2,6 @@
 
 from maxr.datasets._real import abf1, kidney, paigen
 from maxr.datasets._simulate import simulate
+from maxr.datasets._tables import table
 
-__all__ = ["abf1", "kidney", "paigen", "simulate"]
+__all__ = ["abf1", "kidney", "paigen", "simulate", "table"]

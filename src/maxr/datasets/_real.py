@@ -5,6 +5,7 @@ from pathlib import Path
 
 from maxr._errors import FileFormatError
 from maxr._io import rdata
+from maxr._io.history import with_step
 from maxr._objects.raw import RawData
 
 _BASE_URL = "https://raw.githubusercontent.com/cran/maanova/1.4.1/data/"
@@ -40,7 +41,7 @@ def abf1() -> RawData:
 
 
 def _load(name: str) -> RawData:
-    return RawData._of(rdata.read(_fetch(name), None))
+    return RawData._of(with_step(rdata.read(_fetch(name), None).drop_attrs(deep=False), f"datasets.{name}"))
 
 
 def _fetch(name: str) -> Path:

@@ -3,6 +3,7 @@
 from maxr.pl._arrays import arrayview, gridcheck, riplot, transform
 from maxr.pl._clusters import consensus, fom
 from maxr.pl._fits import geneprofile, resiplot, varplot
+from maxr.pl._polish import iqroq, operator, polish
 from maxr.pl._tests import pvalues, volcano
 
 __all__ = [
@@ -11,6 +12,9 @@ __all__ = [
     "fom",
     "geneprofile",
     "gridcheck",
+    "iqroq",
+    "operator",
+    "polish",
     "pvalues",
     "resiplot",
     "riplot",

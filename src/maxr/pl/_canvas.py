@@ -101,7 +101,7 @@ def trend(ax: Axes, x: Array, y: Array, colour: str = SKY, **style: Any) -> None
         ax.plot([np.median(x[b]) for b in bins], [np.median(y[b]) for b in bins], color=colour, linewidth=1.4, **style)
 
 
-def legend(figure: Figure, axes: list[Axes]) -> None:
+def legend(figure: Figure, axes: list[Axes], *, beside: bool = False) -> None:
     """One legend for all panels, with markers large enough to read."""
     entries = {label: handle for ax in axes for handle, label in zip(*ax.get_legend_handles_labels())}
     if not entries:

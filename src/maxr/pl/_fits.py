@@ -56,9 +56,8 @@ def geneprofile(fit: MAFit, term: str, genes: Any = None, *, ax: Axes | None = N
     effects = chosen.effects(term)
     figure, (ax,) = canvas.panels(1, ax, (str(effects.name), "effect"))
     draw_profiles(
-        ax, effects.to_numpy(), effects.indexes["level"], effects.indexes["gene"] if len(effects) <= 12 else None
-    )
-    canvas.legend(figure, [ax])
+        ax, effects.to_numpy(), effects.indexes["level"], effects.indexes["gene"] if len(effects) <= 12 else None)
+    canvas.legend(figure, [ax], beside=True)
     return figure
 
 
@@ -69,7 +68,11 @@ def draw_profiles(ax: Axes, profiles: np.ndarray, ticks: Any, names: Any = None,
     canvas.label_levels(ax.xaxis, ticks)
     if names is not None:
         for k, (name, profile) in enumerate(zip(names, profiles)):
-            style: Any = {"color": canvas.SERIES[k % 7], "marker": canvas.MARKERS[k % 7], "linestyle": canvas.LINES[k // 7]}
+            style: Any = {
+                "color": canvas.SERIES[k % 7],
+                "marker": canvas.MARKERS[k % 7],
+                "linestyle": canvas.LINES[k // 7],
+            }
             ax.plot(
                 profile, markersize=4, label=canvas.plain(name).replace("_", " _", str(name).startswith("_")), **style
             )

@@ -1,0 +1,153 @@
+"""IQRoQ: which transform makes a table most nearly additive (Klawonn et al. 2013)."""
+
+import json
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from maxr._arrays import Array
+from maxr._errors import check_choice, warn
+from maxr._io.history import with_step
+from maxr._io.layout import text_index
+from maxr._objects.base import Labelled, view_of
+from maxr._objects.polish import MedianPolish, Scale, run_polish, scale_from_json, scale_to_json, warn_unconverged
+from maxr._stats.scales import Power, Uninorm
+
+# A peak is clear if it stands this far above the curve's lowest point, and the next peak is not within this of it.
+_CLEAR_RISE, _RIVAL = 1.25, 0.97
+
+
+class IQRoQ(Labelled):
+    """The IQRoQ curve of every polished dimension, over a transform's lambda."""
+
+    __slots__ = ()
+    _made_by = "maxr.iqroq()"
+
+    @property
+    def scores(self) -> xr.DataArray:
+        """(lam, effect), then any dimensions along which tables are independent."""
+        return view_of(self._data["scores"])
+
+    def _curve(self, dim: str) -> Array:
+        check_choice("dimension", dim, list(self._data.indexes["effect"]))
+        scores = self._data["scores"].sel(effect=dim).to_numpy()
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # no table has a score
+            return np.nanmedian(scores.reshape(len(scores), -1), axis=1)
+
+    def _peak(self, dim: str) -> tuple[float, str]:
+        """The best lambda, and what makes it doubtful, if anything."""
+        curve, lambdas = self._curve(dim), self._data["lam"].to_numpy()
+        if np.isnan(curve).all():
+            return np.nan, "the effects and the residuals are all zero"
+        top = int(np.nanargmax(curve))
+        lam, is_log = float(lambdas[top]), lambdas[top] == 0 and isinstance(self._scale(0), Power)
+        high = np.flatnonzero(curve >= _RIVAL * curve[top])
+        doubts = {
+            "most residuals are zero there, so the score is infinite": np.isinf(curve[top]),
+            "the curve is nearly flat": curve[top] <= _CLEAR_RISE * np.nanmin(curve),
+            "it is the end of the lambdas tried": top in (0, len(curve) - 1) and not is_log,
+            "another peak is about as high": np.nanmin(curve[high[0] : high[-1] + 1]) * _CLEAR_RISE < curve[top],
+        }
+        return lam, next((doubt for doubt, holds in doubts.items() if holds), "")
+
+    def _scale(self, lam: float) -> Scale:
+        return replace(scale_from_json(self._data.attrs["transform"]) or Power(0), lam=lam)
+
+    def best(self, dim: str) -> float:
+        """The lambda of a dimension's highest score, with a warning if that is no clear peak.
+
+        For several tables it is one lambda for all: the peak of their median curve.
+        """
+        lam, doubt = self._peak(dim)
+        if np.isnan(lam):
+            raise ValueError(
+                f"IQRoQ of {dim!r} is undefined at every lambda: {doubt}. Use a table with more variation."
+            )
+        if doubt:
+            warn(
+                f"IQRoQ of {dim!r} has no clear peak. Its best lambda is {lam:g}, but {doubt}. Look at maxr.pl.iqroq()."
+            )
+        return lam
+
+    def polish(self, dim: str) -> MedianPolish:
+        """The median polish at a dimension's best lambda."""
+        table = self._data["original"].assign_attrs(history=self._data.attrs["history"])
+        return run_polish(table, json.loads(self._data.attrs["dims"]), self._scale(self.best(dim)), 10, 0.01)
+
+    def _headline(self) -> str:
+        lambdas = self._data["lam"].to_numpy()
+        return f"{type(self._scale(0)).__name__}, {len(lambdas)} lambdas from {lambdas[0]:g} to {lambdas[-1]:g}"
+
+    def _facts(self) -> dict[str, str]:
+        peaks = {dim: self._peak(dim) for dim in self._data.indexes["effect"]}
+        return {dim: f"best at {lam:g}" + (f", but {doubt}" if doubt else "") for dim, (lam, doubt) in peaks.items()}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {
+            "Scores": pd.DataFrame(
+                {dim: self._curve(dim) for dim in self._data.indexes["effect"]}, self._data.indexes["lam"]
+            )
+        }
+
+
+def _family(family: str, shift: float, e: float | None, M: float | None) -> tuple[Scale, Array]:
+    check_choice("family", family, ("power", "uninorm"))
+    if family == "power":
+        if e is not None or M is not None:
+            raise ValueError("e and M belong to family='uninorm'. Choose that family, or leave them out.")
+        return Power(0, shift), np.arange(41) / 20
+    if e is None or M is None or shift:
+        raise ValueError("family='uninorm' needs the neutral element e= and the bound M=, and takes no shift.")
+    return Uninorm(0, e, M), np.arange(-40, 101) / 20
+
+
+def run_iqroq(
+    table: xr.DataArray,
+    dims: list[str],
+    lambdas: Iterable[float] | None,
+    family: str,
+    shift: float,
+    e: float | None,
+    M: float | None,
+    spread: float,
+    quantile: float,
+) -> IQRoQ:
+    scale, default = _family(family, shift, e, M)
+    grid = (
+        default
+        if lambdas is None
+        else np.unique(np.array(list(lambdas) if np.iterable(lambdas) else lambdas, dtype=float))
+    )
+    if not len(grid):
+        raise ValueError("lambdas is empty. Give the values to try, or None for the usual ones.")
+    table, scores, failed = table.compute(), [], 0
+    for lam in grid:
+        polished = run_polish(table, dims, replace(scale, lam=lam), 10, 0.01, report=False)
+        scores.append([polished._iqroq(dim, spread, quantile).to_numpy() for dim in dims])
+        failed += int((~polished.converged).sum())
+    warn_unconverged(failed, 10, f" That is over all {len(grid)} lambdas; their scores are from the last round.")
+    batch = [dim for dim in polished.overall.dims if table.sizes[dim] > 1]
+    values = np.reshape(scores, (len(grid), len(dims), *(table.sizes[dim] for dim in batch)))
+    dataset = xr.Dataset(
+        {"scores": (("lam", "effect", *batch), values), "original": polished._data["original"].variable},
+        {**table.coords, "lam": grid, "effect": text_index(dims)},
+        {"history": table.attrs["history"], "dims": json.dumps(dims), "transform": scale_to_json(scale)},
+    )
+    arguments = {
+        "dims": dims,
+        "lambdas": None if lambdas is None else grid,
+        "family": family,
+        "shift": shift,
+        "e": e,
+        "M": M,
+    }
+    result = IQRoQ._of(with_step(dataset, "iqroq", **arguments, spread=spread, quantile=quantile))
+    if all(result._peak(dim)[1] for dim in dims):
+        warn(
+            "IQRoQ has no clear peak: " + "; ".join(f"{dim!r} is {fact}" for dim, fact in result._facts().items()) + "."
+        )
+    return result
