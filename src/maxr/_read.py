@@ -1,11 +1,20 @@
 """The public readers."""
 
+from typing import Any
+
 import pandas as pd
 
-from maxr._io import madata, rdata
+from maxr._errors import FileFormatError
+from maxr._io import anndata_data, madata, netcdf, rdata
 from maxr._io.source import PathLike
+from maxr._objects.cluster import ConsensusGroups, ConsensusTree, MACluster
 from maxr._objects.data import MAData
+from maxr._objects.fit import MAFit
+from maxr._objects.iqroq import IQRoQ
+from maxr._objects.model import MAModel
+from maxr._objects.polish import MedianPolish
 from maxr._objects.raw import RawData
+from maxr._objects.test import MATest
 
 
 def read_madata(
@@ -38,3 +47,38 @@ def read_rdata(path: PathLike, name: str | None = None) -> RawData | MAData:
     """
     dataset = rdata.read(path, name)
     return (MAData if "values" in dataset else RawData)._of(dataset)
+
+
+def from_anndata(
+    adata: Any,
+    *,
+    layer: str | None = None,
+    array: str | None = None,
+    dye: str | None = None,
+    reference: str | None = None,
+    center: bool = False,
+) -> MAData:
+    """MAData from an AnnData of samples x genes, which is not changed. obs becomes the design.
+
+    An AnnData from `MAData.to_anndata` comes back whole. In any other, each obs is a one-dye array unless `array` and
+    `dye` say otherwise. Counts need ``.transform("logcpm")`` next.
+
+    Args:
+        adata: An AnnData, dense or sparse, in memory or backed; or the path of an .h5ad file.
+        layer: The layer to take. By default X, or the only layer if there is no X.
+        array: The obs column that names each channel's array or run. The array x dye grid may have holes.
+        dye: The obs column that names each channel's dye.
+        reference: A boolean obs column, True for reference channels.
+        center: Set ``offset`` to each channel's mean, which the model removes.
+    """
+    return MAData._of(anndata_data.from_anndata(anndata_data.opened(adata), layer, array, dye, reference, center))
+
+
+def load(path: PathLike) -> Any:
+    """The object that ``.save(path)`` wrote. Loading runs no code from the file."""
+    dataset = netcdf.read(path)
+    kinds = (RawData, MAData, MAModel, MAFit, MATest, MACluster, ConsensusTree, ConsensusGroups, MedianPolish, IQRoQ)
+    for kind in kinds:
+        if kind.__name__ == dataset.attrs.get("kind"):
+            return kind._of(dataset)
+    raise FileFormatError(f"{path} holds a {dataset.attrs.get('kind')!r}, which this maxr does not know. Upgrade maxr.")

@@ -43,3 +43,24 @@ def test_protein_summaries():
     r, names = expected("tmt.medpolish"), {"value": "Intensity", "spot": "PSM", "array": "Run", "dye": "Channel"}
     data = maxr.RawData.from_long(DATA / "tmt" / "psm_long.tsv.gz", **names).summarize("ProteinName", within="array")
     assert_allclose(data.values.to_series()[list(zip(r["Run"], r["Channel"], r["ProteinName"]))], r["value"], rtol=1e-7)
+
+
+def test_counts_run_end_to_end():
+    import anndata
+
+    counts, obs = (
+        pd.read_csv(DATA / "donors" / name, sep="\t", index_col=0) for name in ("countMatrix.tsv.gz", "metadata.tsv")
+    )
+    adata = anndata.AnnData(counts.T, obs)
+    test = (
+        maxr.from_anndata(adata).transform("logcpm").fit("~ Disease + (1 | Individual)").matest("Disease", n_perm=100)
+    )
+    table = test.to_anndata(adata).varm["maxr"]
+    assert table.index.equals(counts.index) and table["status"].isin(["ok", "boundary"]).all()
+    logs = np.log2((counts + 0.5) / (counts.sum() + 1) * 1e6)
+    assert_allclose(
+        table["effect"],
+        logs.loc[:, obs.Disease == 1].mean(axis=1) - logs.loc[:, obs.Disease == 0].mean(axis=1),
+        atol=1e-9,
+    )
+    assert (table["q_perm"] < 0.05).any()

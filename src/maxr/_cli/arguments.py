@@ -23,7 +23,7 @@ def parser() -> argparse.ArgumentParser:
     demo.add_argument("--out", metavar="DIR", default="maxr-demo", help="folder for the results (default: %(default)s)")
 
     run = add("run", "test a term for every gene")
-    run.add_argument("data", metavar="DATA", help="a data file with one row a spot")
+    run.add_argument("data", metavar="DATA", help="a data file with one row a spot, or an .h5ad of logged values")
     run.add_argument("design", metavar="DESIGN", nargs="?", help="a design file with one row a channel")
     run.add_argument("--formula", metavar="F", required=True, help="the model, such as '~ Dye + Strain + Diet'")
     run.add_argument("--random", metavar="R", help="its random terms, such as '~ Array + Sample'")
@@ -34,8 +34,10 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("--n-rep", metavar="N", type=int, default=1, help="adjacent spots a gene (default: 1)")
     run.add_argument("--collapse", choices=["mean", "median"], help="how to combine them (default: keep them)")
     run.add_argument("--no-log", action="store_true", help="the values are logged already")
+    run.add_argument("--layer", metavar="NAME", help="the layer of an .h5ad (default: X)")
     run.add_argument("--n-perm", metavar="N", type=int, default=1000, help="shuffles, or 0 (default: %(default)s)")
     run.add_argument("--seed", metavar="S", type=int, default=0, help="seed of the shuffles (default: 0)")
+    run.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on (default: this machine)")
     run.add_argument("--out", metavar="DIR", required=True, help="folder for the results")
 
     polish = add("polish", "median polish of a two-way table")

@@ -2,24 +2,28 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from maxr import pl
 from maxr._functions import iqroq, median_polish
 from maxr._io.output import replacing, write_table
+from maxr._io.source import existing_file
 from maxr._io.two_way import read_two_way
 from maxr._objects.data import MAData
 from maxr._objects.test import MATest
-from maxr._read import read_madata
+from maxr._read import from_anndata, read_madata
 from maxr._stats.scales import Power
 from maxr.datasets import simulate
 
+_TEST_FILES = ("results.tsv", "test.nc")
+
 
 def demo(options: Namespace) -> None:
-    with _outputs(options.out, "results.tsv") as drafts:
+    with _outputs(options.out, *_TEST_FILES) as drafts:
         data = simulate("loop", n_genes=2000).create_data()
         test = data.fit("~ Dye + Treatment", random="~ Array + Sample").matest("Treatment").adj_pval()
         _write_test(test, drafts)
@@ -29,9 +33,9 @@ def demo(options: Namespace) -> None:
 
 
 def run(options: Namespace) -> None:
-    with _outputs(options.out, "results.tsv") as drafts:
-        fit = _read(options).fit(options.formula, random=options.random, covariate=options.covariate)
-        test = fit.matest(options.term, n_perm=options.n_perm, rng=options.seed).adj_pval()
+    with _outputs(options.out, *_TEST_FILES) as drafts, _cluster(options.scheduler) as executor:
+        fit = _read(options).fit(options.formula, random=options.random, covariate=options.covariate, executor=executor)
+        test = fit.matest(options.term, n_perm=options.n_perm, rng=options.seed, executor=executor).adj_pval()
         _write_test(test, drafts)
     _print_test(test, options.out)
 
@@ -57,8 +61,15 @@ def polish(options: Namespace) -> None:
 
 
 def _read(options: Namespace) -> MAData:
-    if options.design is None:
-        raise ValueError(f"{options.data} needs a design file. Name it after the data file.")
+    with existing_file(options.data).open("rb") as stream:
+        is_anndata = stream.read(4) == b"\x89HDF" or options.data.lower().endswith(".h5ad")
+    if is_anndata:
+        if options.design is not None or options.n_rep != 1 or options.collapse is not None:
+            raise ValueError("An .h5ad has its design in obs, and no spots. Leave out DESIGN, --n-rep and --collapse.")
+        data = from_anndata(options.data, layer=options.layer)
+        return data if options.transform is None else data.transform(options.transform)
+    if options.design is None or options.layer is not None:
+        raise ValueError(f"{options.data} is no .h5ad, so it needs a design file after it, and takes no --layer.")
     raw, method = read_madata(options.data, options.design), options.transform
     if method == "logcpm":
         return raw.create_data(options.n_rep, options.collapse, log=False).transform(method)
@@ -66,6 +77,19 @@ def _read(options: Namespace) -> MAData:
         return raw.transform(method).create_data(options.n_rep, options.collapse)
     data = raw.create_data(options.n_rep, options.collapse, not options.no_log)
     return data if method is None else data.transform(method)
+
+
+def _cluster(address: str | None) -> Any:
+    if address is None:
+        return nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ImportError("--scheduler needs Dask. Install maxr with its extra: pip install '.[distributed]'") from None
+    try:
+        return Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError):
+        raise OSError(f"No Dask scheduler answers at {address}. Start one, or leave out --scheduler.") from None
 
 
 @contextmanager
@@ -89,6 +113,7 @@ def _outputs(folder: str, *names: str) -> Iterator[list[Path]]:
 
 def _write_test(test: MATest, drafts: list[Path]) -> None:
     write_table(test.to_frame(), drafts[0])
+    test.save(drafts[1])
 
 
 def _print_test(test: MATest, folder: str) -> None:

@@ -18,8 +18,9 @@ from maxr._io import numbers
 from maxr._io.text import Text
 
 _SAMPLED_CELLS = 20_000
-# pandas' quick float parser can be off in the last bit of a 17-digit number; its exact one is three times slower.
+# Before pandas 3.1, the quick parser can be off in the last bits of a long number, and the exact one is slow.
 _MOST_CELLS_EXACT = 2_000_000
+_EXACT = {"float_precision": "round_trip"} if np.lib.NumpyVersion(pd.__version__) < "3.1.0" else {}
 _FENCE = b"```"
 
 
@@ -131,7 +132,7 @@ class Table:
                 dict.fromkeys(as_text, object) | dict.fromkeys(as_numbers, float),
                 decimal=mark,
                 na_values=dict.fromkeys(as_numbers, numbers.MISSING),
-                float_precision="round_trip" if len(self) * len(as_numbers) <= _MOST_CELLS_EXACT else None,
+                **(_EXACT if len(self) * len(as_numbers) <= _MOST_CELLS_EXACT else {}),
             )
         except ValueError:
             return None

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from maxr._io import netcdf
 from maxr._io.history import describe, steps_of, with_step
+from maxr._io.source import PathLike
 
 T = TypeVar("T")
 
@@ -69,6 +71,10 @@ class Labelled:
     def to_xarray(self) -> xr.Dataset:
         """The object as a Dataset of read-only arrays. Use ``.copy(deep=True)`` on it to edit them."""
         return view_of(self._data)
+
+    def save(self, path: PathLike) -> None:
+        """Write a netCDF file that `maxr.load` reads back. An earlier file is replaced only by a whole new one."""
+        netcdf.write(self._data, path)
 
     @property
     def history(self) -> tuple[dict[str, Any], ...]:

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from maxr._errors import DesignError
-from maxr._io import frames
+from maxr._io import anndata_data, frames
 from maxr._io.history import with_step
 from maxr._io.layout import annotation_table, centred
 from maxr._objects.base import bare, view_of
@@ -74,6 +74,13 @@ class MAData(Experiment):
     def genes(self) -> pd.DataFrame:
         """A copy of each gene's annotation. ``gene_id`` is its ID before repeats were numbered."""
         return annotation_table(self._data)
+
+    def to_anndata(self) -> Any:
+        """An AnnData of channels x genes, from which `maxr.from_anndata` gives these data back, also through files.
+
+        X holds `values`, with `offset` still in them; or their mean, where replicate spots are kept.
+        """
+        return anndata_data.to_anndata(self._data)
 
     def median_polish(
         self,

@@ -10,9 +10,12 @@ import xarray as xr
 
 from maxr._arrays import Array
 from maxr._errors import check_choice, check_count
+from maxr._io import anndata_data
+from maxr._io.anndata_results import with_results
 from maxr._io.layout import annotation_table
 from maxr._objects.base import bare, count, shortened, view_of
 from maxr._objects.experiment import Designed
+from maxr._objects.ranking import ranked_groups
 from maxr._stats.adjust import adjust
 from maxr._stats.monte_carlo import count_range
 
@@ -135,6 +138,20 @@ class MATest(Designed):
         name, statistic = self._p_name(p, "q"), self._statistic(statistic)
         hits = [self._adjusted._column(name, statistic, each) <= alpha for each in self._contrasts(contrast)]
         return pd.Index(self._data["gene"].to_numpy()[np.any(hits, axis=0)], name="gene")
+
+    def to_anndata(self, adata: Any = None, key: str = "maxr", *, statistic: str = "Fs") -> Any:
+        """A copy of `adata`, or else of the tested data, with the results.
+
+        ``varm[key]`` holds `to_frame`; several contrasts get ``varm[key + "_" + contrast]`` each. ``uns[key]`` is for
+        scanpy's ``rank_genes_groups`` tools, with a group for each contrast, or for each level in a factor's F test.
+        """
+        test, statistic = self._adjusted, self._statistic(statistic)
+        results = ["contrast", "t", "flagged", *_RESULTS]
+        tables = {name: test.top_table(None, statistic, name) for name in self._contrasts(None)}
+        tables = {name: table.loc[:, table.columns.isin(results)] for name, table in tables.items()}
+        groups, params = ranked_groups(test._data, tables, self._p_name(None, "p"))
+        adata = anndata_data.to_anndata(self._data) if adata is None else anndata_data.opened(adata)
+        return with_results(adata, key, tables, groups, params | {"statistic": statistic})
 
     def _headline(self) -> str:
         return f"{self._data.attrs['term']}, for {count(self._data.sizes['gene'], 'gene')}"

@@ -106,9 +106,10 @@ def legend(figure: Figure, axes: list[Axes], *, beside: bool = False) -> None:
     entries = {label: handle for ax in axes for handle, label in zip(*ax.get_legend_handles_labels())}
     if not entries:
         return
-    owner, place = (
-        (axes[0], {"loc": "best"}) if len(axes) == 1 else (figure, {"loc": "outside upper center", "ncols": 6})
-    )
+    owner: Any = axes[0]
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {"loc": "best"}
+    if len(axes) > 1:
+        owner, place = figure, {"loc": "outside upper center", "ncols": int(figure.get_figwidth() / 1.7)}
     drawn: Any = owner.legend(entries.values(), entries, frameon=False, fontsize="small", **place)
     for handle in drawn.legend_handles:
         handle.set_alpha(1)

@@ -56,7 +56,8 @@ def geneprofile(fit: MAFit, term: str, genes: Any = None, *, ax: Axes | None = N
     effects = chosen.effects(term)
     figure, (ax,) = canvas.panels(1, ax, (str(effects.name), "effect"))
     draw_profiles(
-        ax, effects.to_numpy(), effects.indexes["level"], effects.indexes["gene"] if len(effects) <= 12 else None)
+        ax, effects.to_numpy(), effects.indexes["level"], effects.indexes["gene"] if len(effects) <= 12 else None
+    )
     canvas.legend(figure, [ax], beside=True)
     return figure
 

@@ -1,0 +1,170 @@
+"""Executors never change a result. Clusters here are worker processes on loopback."""
+
+import concurrent.futures as futures
+import multiprocessing
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import dask.array
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+from test_engine import two_dye_with_gaps
+
+import maxr
+from maxr._cli import main
+from maxr._parallel.run import run
+
+FORMULA = "~ Dye + Treatment + (1 | Array) + (1 | Sample)"
+
+
+def analyse(data=None, executor=None):
+    fit = (two_dye_with_gaps() if data is None else data).fit(FORMULA, executor=executor)
+    return fit.matest("Treatment", n_perm=40, executor=executor).to_xarray()
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return analyse()
+
+
+@pytest.fixture(scope="module")
+def client(plain):
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.mark.parametrize("n_workers", [1, 2, 3])
+def test_a_cluster_gives_identical_results(plain, client, n_workers):
+    client.cluster.scale(n_workers)
+    client.wait_for_workers(n_workers)
+    xr.testing.assert_identical(analyse(executor=client), plain)
+
+
+def test_a_worker_may_be_killed_midway(client, monkeypatch):
+    fit, killed = two_dye_with_gaps().fit(FORMULA), []
+    expected, gather = fit.matest("Treatment", n_perm=200).to_xarray(), client.gather
+
+    def gather_then_kill(batch):
+        results = gather(batch)
+        if not killed and hasattr(results[0], "maxima"):
+            holder = next(iter(client.who_has(batch).values()))[0]
+            killed.append(client.run(os.getpid, workers=[holder])[holder])
+            os.kill(killed[0], signal.SIGKILL)
+        return results
+
+    monkeypatch.setattr(client, "gather", gather_then_kill)
+    xr.testing.assert_identical(fit.matest("Treatment", n_perm=200, executor=client).to_xarray(), expected)
+    assert killed
+
+
+def test_run_with_a_scheduler(client, tmp_path):
+    maxr.datasets.simulate("loop", 50).write(tmp_path / "data", tmp_path / "design")
+    command = [
+        "run",
+        str(tmp_path / "data"),
+        str(tmp_path / "design"),
+        "--formula",
+        FORMULA,
+        "--term",
+        "Treatment",
+        "--n-perm=30",
+    ]
+    assert main([*command, "--scheduler", client.scheduler.address, "--out", str(tmp_path / "far")]) == 0
+    assert main([*command, "--out", str(tmp_path / "near")]) == 0
+    assert (tmp_path / "far" / "results.tsv").read_bytes() == (tmp_path / "near" / "results.tsv").read_bytes()
+
+
+def test_lazy_values_are_fitted_a_block_at_a_time(plain, client, tmp_path):
+    dataset = two_dye_with_gaps().to_xarray()
+    dask.array.from_array(dataset["values"].values, chunks=(12, 2, 130)).to_zarr(tmp_path / "values.zarr")
+    lazy = maxr.MAData.from_xarray(
+        dataset.assign(values=(dataset["values"].dims, dask.array.from_zarr(tmp_path / "values.zarr")))
+    )
+    widths = []
+
+    class Watch(dask.callbacks.Callback):
+        def _finish(self, graph, state, failed):
+            widths.append(sum(np.shape(block)[2] for block in state["cache"].values()) // 2)
+
+    with Watch():
+        fit = lazy.fit(FORMULA)
+    assert fit.to_xarray()["values"].chunks and 0 < max(widths) <= 260
+    for executor in (None, client):
+        xr.testing.assert_allclose(analyse(lazy, executor), plain, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("start", ["fork", "spawn"])
+def test_process_pools_also_after_a_fork(plain, start):
+    with futures.ProcessPoolExecutor(2, multiprocessing.get_context(start)) as pool:
+        xr.testing.assert_identical(analyse(executor=pool), plain)
+        xr.testing.assert_identical(pool.submit(analyse).result(), plain)
+
+
+def test_calls_from_several_threads(plain):
+    data = two_dye_with_gaps()
+    with futures.ThreadPoolExecutor(3) as pool:
+        for result in pool.map(analyse, [data] * 3):
+            xr.testing.assert_identical(result, plain)
+        xr.testing.assert_identical(analyse(executor=pool), plain)
+
+
+def test_the_data_go_to_a_worker_once():
+    class OneWorker(futures.Executor):
+        sent = 0
+
+        def submit(self, function, *arguments):
+            self.sent += len(pickle.dumps(arguments))
+            future = futures.Future()
+            future.set_result(function(*arguments))
+            return future
+
+    data, executor = np.arange(100_000.0), OneWorker()
+    assert dict(run(data.take, range(50), executor)) == {k: k for k in range(50)}
+    assert data.nbytes < executor.sent < 1.1 * data.nbytes
+
+
+def test_an_interrupt_stops_the_work(monkeypatch):
+    monkeypatch.setenv("MAXR_NUM_THREADS", "2")
+    started, release = [], threading.Event()
+
+    def job(task):
+        started.append(task)
+        if task == 5:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return task < 5 or release.wait(30)
+
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("signals reach the main thread only")
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            list(run(job, range(1000)))
+    finally:
+        signal.signal(signal.SIGINT, previous)
+        release.set()
+    assert len(started) <= 7
+
+
+def test_stopping_early_cancels_a_clusters_tasks(client):
+    results = run(abs, range(100_000), client)
+    next(results)
+    results.close()
+    client.submit(abs, 1, pure=False).result()  # the scheduler takes messages in order
+    assert len(client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks))) <= 2
+
+
+def test_kernels_work_where_no_cache_can_be_written(tmp_path):
+    """numba then refuses cache=True, as it does for a function with no source file."""
+    code = "from maxr._stats.compiler import compiled\nexec('def f(x): return x + 1')\nprint(compiled(f)(1))"
+    assert (
+        subprocess.run([sys.executable, "-c", code], cwd=Path(tmp_path), capture_output=True, text=True).stdout == "2\n"
+    )
