@@ -11,7 +11,7 @@ from maxr._objects.model import MAModel
 from maxr._objects.polish import MedianPolish
 from maxr._objects.raw import RawData
 from maxr._objects.test import MATest
-from maxr._read import from_anndata, load, read_madata, read_rdata
+from maxr._read import from_anndata, load, read_cel, read_geo, read_madata, read_rdata, read_scans
 from maxr._stats.scales import Power, Uninorm
 from maxr._version import __version__
 
@@ -38,6 +38,9 @@ __all__ = [
     "load",
     "median_polish",
     "pl",
+    "read_cel",
+    "read_geo",
     "read_madata",
     "read_rdata",
+    "read_scans",
 ]

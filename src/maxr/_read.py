@@ -1,11 +1,14 @@
 """The public readers."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
 
 from maxr._errors import FileFormatError
-from maxr._io import anndata_data, madata, netcdf, rdata
+from maxr._io import anndata_data, geo, madata, netcdf, rdata
+from maxr._io.affymetrix import chips
+from maxr._io.scanners import scans
 from maxr._io.source import PathLike
 from maxr._objects.cluster import ConsensusGroups, ConsensusTree, MACluster
 from maxr._objects.data import MAData
@@ -82,3 +85,40 @@ def load(path: PathLike) -> Any:
         if kind.__name__ == dataset.attrs.get("kind"):
             return kind._of(dataset)
     raise FileFormatError(f"{path} holds a {dataset.attrs.get('kind')!r}, which this maxr does not know. Upgrade maxr.")
+
+
+def read_scans(
+    files: PathLike | Iterable[PathLike],
+    design: PathLike | pd.DataFrame | None = None,
+    *,
+    gal: PathLike | None = None,
+    foreground: str | None = None,
+) -> RawData:
+    """Read GenePix, Agilent Feature Extraction or Spot files, one an array, with backgrounds, flags and grid positions.
+
+    Args:
+        files: A folder, a pattern such as ``"scans/*.gpr"``, or a list. All must have one layout.
+        design: A design file, or a limma targets file, whose Cy3 and Cy5 columns become the design column ``Target``.
+            Its rows are matched to the files by name.
+        gal: A GenePix array list, for the spots' IDs and names.
+        foreground: ``"median"`` or ``"mean"``. By default the median, but for Spot the mean.
+    """
+    return RawData._of(scans.read(files, design, gal, foreground))
+
+
+def read_cel(
+    files: PathLike | Iterable[PathLike], cdf: PathLike, design: PathLike | pd.DataFrame | None = None
+) -> RawData:
+    """Read the perfect-match probes of Affymetrix CEL files, with a spot column ``probeset``. `RawData.rma` comes next.
+
+    Args:
+        files: A folder, a pattern or a list of text, binary or Calvin CEL files.
+        cdf: The chip's text or binary CDF. A CEL from another chip is refused.
+        design: One row an array, matched to the files by name.
+    """
+    return RawData._of(chips.read(files, cdf, design))
+
+
+def read_geo(path: PathLike) -> MAData:
+    """Read a GEO series matrix. Titles, sources and characteristics become design columns, all of them factors."""
+    return MAData._of(geo.read(path))

@@ -1,12 +1,13 @@
 """Design files: one row a channel, with every column a factor."""
 
+from collections import Counter
 from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
 from maxr._arrays import Array
-from maxr._errors import DesignError, FileFormatError, listing
+from maxr._errors import DesignError, FileFormatError, listing, warn
 from maxr._io.layout import ChannelGrid
 from maxr._io.numbers import MISSING, decimal_mark, looks_numeric
 from maxr._io.source import PathLike
@@ -15,6 +16,8 @@ from maxr._io.text import Text
 from maxr._labels import as_text, sort_key
 
 _STANDARD = {"array": "Array", "dye": "Dye", "sample": "Sample"}
+# No-break spaces and full-width letters, which look like the plain ones.
+_LOOKALIKES = dict.fromkeys([0xA0, 0x202F, 0x3000], 0x20) | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
 def factor(cells: Array) -> pd.Categorical:
@@ -44,8 +47,21 @@ def _factors(table: Table) -> pd.DataFrame:
         if name in columns:
             raise FileFormatError(f"{table.text.at(table.header_line)}: column {name!r} stands twice. Rename one.")
         if name or cells.any():
-            columns[name or f"Column{position + 1}"] = factor(_with_decimal_points(cells, table))
+            cells = _with_decimal_points(as_text(cell.translate(_LOOKALIKES) for cell in cells), table)
+            _warn_of_slips(cells, table, position)
+            columns[name or f"Column{position + 1}"] = factor(cells)
     return pd.DataFrame(columns)
+
+
+def _warn_of_slips(cells: Array, table: Table, column: int) -> None:
+    """A slip of the hand would be a level of its own. But AA and Aa may both be meant, if each is used again."""
+    counts, first = Counter(cells), dict[object, str]()
+    for cell, n in counts.most_common():
+        kind, number, _ = sort_key(cell)
+        usual = first.setdefault(" ".join(cell.casefold().rstrip(".").split()) if kind else number, cell)
+        if usual != cell and (n == 1 or usual.casefold() != cell.casefold()):
+            place = table.at(list(cells).index(cell), column)
+            warn(f"{place}: {cell!r} and {usual!r} count as different levels. If they are one, spell them alike.")
 
 
 def _with_decimal_points(cells: Array, table: Table) -> Array:

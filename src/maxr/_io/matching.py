@@ -29,11 +29,13 @@ def array_spellings(array: str) -> list[str]:
     return [words(array)] + [words(f"{prefix} {array}") for prefix in ("array", "x") if array[:1].isdecimal()]
 
 
-def named_dye(name: str, dyes: Array) -> int | None:
-    """The one dye that a column's name mentions. A dye that is a bare number could be anything."""
+def named_dye(name: str, dyes: Array, *, bare: bool = False) -> int | None:
+    """The one dye that a name mentions. A bare number could be anything, unless the name is known to be a dye's."""
     padded = f" {words(name)} "
     found = [
-        k for k, dye in enumerate(dyes) if any(f" {s} " in padded for s in _dye_spellings(dye) if not s.isdecimal())
+        k
+        for k, dye in enumerate(dyes)
+        if any(f" {s} " in padded for s in _dye_spellings(dye) if bare or not s.isdecimal())
     ]
     return found[0] if len(found) == 1 and len(dyes) > 1 else None
 

@@ -11,15 +11,12 @@ from maxr._labels import as_text, make_unique
 
 
 def read_two_way(path: PathLike) -> pd.DataFrame:
-    """Labels are in the first column of text, or else in the first column, which may hold numbers."""
+    """Labels are in the first column, unless that holds data and the last holds text or row numbers."""
     table = Table.find(Text(path))
     filled = [c for c, name in enumerate(table.names) if name or table.sample[1][:, c].any()]
     textual = [c for c in filled if not table.is_numeric(c)]
-    labels = (
-        textual[0]
-        if textual and textual[0] in (filled[0], filled[-1]) and not _counts_rows(table, filled[0])
-        else filled[0]
-    )
+    ends = [c for c in (filled[0], filled[-1]) if c in textual or _counts_rows(table, c)]
+    labels = (ends or filled)[0]
     numeric = [c for c in filled if c != labels and c not in textual]
     if not numeric:
         raise FileFormatError(

@@ -18,6 +18,7 @@ from maxr._objects.base import view_of
 from maxr._objects.data import MAData
 from maxr._objects.experiment import Experiment
 from maxr._objects.polish import warn_unconverged
+from maxr._stats.background import rma_background
 
 
 class RawData(Experiment):
@@ -118,3 +119,30 @@ class RawData(Experiment):
         warn_unconverged(failed, 10, " Their summaries are from the last round.")
         dataset = replicates.summarized(self._data, codes, labels, values)
         return MAData._of(with_step(dataset, "summarize", by=by, within=within, log=True, not_converged=failed))
+
+    def correct_background(self, method: str) -> Self:
+        """``"subtract"`` the local background, which can leave values below zero; or estimate it as ``"rma"`` does."""
+        check_choice("method", method, ("subtract", "rma"))
+        intensity = self._data["intensity"].to_numpy()
+        if method == "subtract":
+            if "background" not in self._data:
+                raise ValueError(
+                    "These data have no background: the files had none, or it was used or dropped by an earlier step. "
+                    "Subtract it once, before any transform, or use 'rma'."
+                )
+            corrected = intensity - self._data["background"].to_numpy()
+        else:
+            corrected = intensity.copy()
+            for array, dye in np.argwhere(~np.isnan(intensity).all(axis=2)):
+                try:
+                    corrected[array, dye] = rma_background(intensity[array, dye])
+                except ValueError as error:
+                    raise ValueError(f"Channel {self._data['channel'].to_numpy()[array, dye]!r}: {error}") from None
+        return self._then(
+            self._with_values(corrected).drop_vars("background", errors="ignore"), "correct_background", method=method
+        )
+
+    def rma(self) -> MAData:
+        """RMA: its background correction, quantile normalisation, and ``summarize("probeset")``."""
+        replicates.spot_column(self._data, "probeset")
+        return self.correct_background("rma").transform("quantile").summarize("probeset")

@@ -1,0 +1,1 @@
+"""Affymetrix CEL and CDF files, read as the vendor documents them."""

@@ -1,0 +1,1 @@
+"""Image-analysis output of spotted arrays."""
