@@ -5,10 +5,18 @@ Usage: python benchmarks/run.py [SECTION ...]
 
 import sys
 
+import cluster
 import models
+import workflow
 from harness import machine, publish, table
 
-SECTIONS = {"speed": models.speed, "scaling": models.scaling, "start-up": models.start_up}
+SECTIONS = {
+    "speed": models.speed,
+    "scaling": models.scaling,
+    "start-up": models.start_up,
+    "workflow": workflow.workflow,
+    "cluster": cluster.cluster,
+}
 
 
 def main(names: list[str]) -> None:

@@ -34,7 +34,9 @@ class Study(NamedTuple):
 def _two_dye(partner: list[int]) -> pd.DataFrame:
     """Twelve samples, each on a dye swap with its partner. Sample -1 is the reference."""
     units = [unit for k, other in enumerate(partner) for unit in (k, other, other, k)]
-    design = pd.DataFrame([(unit, *(CELLS[unit % 6] if unit >= 0 else ("r", "r"))) for unit in units], columns=["Unit", "A", "B"])
+    design = pd.DataFrame(
+        [(unit, *(CELLS[unit % 6] if unit >= 0 else ("r", "r"))) for unit in units], columns=["Unit", "A", "B"]
+    )
     return design.assign(Array=design.index // 2, Dye=np.resize(["Cy5", "Cy3"], len(design)), pooled=design["Unit"] < 0)
 
 
@@ -77,7 +79,9 @@ def simulate(name: str, noise: str, term: str, replicate: int) -> pd.DataFrame:
         values += 2 * draw(design["Array"]) + strong(design["Dye"] == "Cy5") + strong(design["pooled"])
     a = design["A"].map({"a1": 0.5, "a2": -0.5}).fillna(0).to_numpy()
     b = design["B"].map({"b1": 1, "b2": -1}).fillna(0).to_numpy()
-    values += strong(b / 2) + (term != "main effect") * strong(design["A"] == "a3") + (term == "interaction") * strong(a)
+    values += (
+        strong(b / 2) + (term != "main effect") * strong(design["A"] == "a3") + (term == "interaction") * strong(a)
+    )
     values[:N_TRUE] += study.effect * np.outer(rng.choice([-1, 1], N_TRUE), a * b if term == "interaction" else a)
     values *= 0.2 * np.sqrt(8 / rng.chisquare(8, (N_GENES, 1)))
     values[rng.random(values.shape) < study.missing] = np.nan

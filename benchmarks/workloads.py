@@ -48,3 +48,13 @@ def donor_values(n_genes: int, n_donors: int, per_donor: int, seed: int = 0) -> 
 def by_gene(data: maxr.MAData) -> np.ndarray:
     """Genes x channels, as the model sees them."""
     return (data.values - data.offset).to_numpy().reshape(-1, data.values.sizes["gene"]).T
+
+
+def probes(n_sets: int) -> maxr.RawData:
+    """Sets of 11 probes on 60 arrays: a level, a probe effect, an array effect and noise, on the log2 scale."""
+    rng = np.random.default_rng(0)
+    logs = rng.normal(0, 0.3, (60, n_sets, 11))
+    logs += rng.normal(8, 1.5, (n_sets, 1)) + rng.normal(0, 1, (n_sets, 11))
+    logs += rng.normal(0, 0.5, (60, n_sets, 1))
+    coords = {"probeset": ("spot", np.repeat([f"set{k}" for k in range(n_sets)], 11).astype(object))}
+    return maxr.RawData.from_xarray(xr.DataArray(np.exp2(logs, out=logs).reshape(60, -1), coords, ("array", "spot")))

@@ -17,10 +17,10 @@ from maxr._stats.counting import Ladder
 EVERY = ["F1", "F2", "F3", "Fs", "Fm"]
 
 
-def by_refitting(design, values, formula, arrangements, term, contrast=None, fit=None, **options):
+def by_refitting(design, values, formula, arrangements, term, fit=None, **options):
     """(arrangement, gene, contrast, statistic), from a plain fit of each relabelled design."""
     fits = (make_data(design.assign(**{term: labels}), values).fit(formula, **(fit or {})) for labels in arrangements)
-    return np.array([f.matest(term, contrast, n_perm=0, **options).F.values for f in fits])
+    return np.array([f.matest(term, n_perm=0, **options).F.values for f in fits])
 
 
 def assert_counts(test, nulls, observed):
@@ -56,18 +56,29 @@ def test_every_shuffle_of_donors_equals_a_plain_refit(fit, ddf):
     assert_allclose(own.p_perm, (1 + (np.array(nulls) >= observed * (1 - 1e-6)).sum(axis=0)) / 10)
 
 
-@pytest.mark.parametrize("contrast", [None, ["A - B", "(A + B)/2 - C"]])
-def test_every_shuffle_of_a_fixed_model_equals_a_plain_refit(contrast):
+def test_every_shuffle_of_a_fixed_model_equals_a_plain_refit():
     design = pd.DataFrame({"group": list("AABBBCC"), "age": np.sin(np.arange(7))})
     values = matrix(make_data(design, n_genes=8))
     values[[0, 1, 2], [0, 3, 6]] = np.nan
     renamed = {"A": "C", "B": "B", "C": "A"}
-    orders = sorted(set(itertools.permutations(design.group)))
-    orders = [o for o in orders if contrast or o < tuple(map(renamed.get, o))]
-    observed, *nulls = by_refitting(design, values, "~ group + age", orders, "group", contrast, statistics=EVERY)
-    test = make_data(design, values).fit("~ group + age").matest("group", contrast, critical=1, statistics=EVERY)
-    assert test.to_xarray().attrs["n_perm"] == len(orders)
+    orders = [o for o in sorted(set(itertools.permutations(design.group))) if o < tuple(map(renamed.get, o))]
+    observed, *nulls = by_refitting(design, values, "~ group + age", orders, "group", statistics=EVERY)
+    test = make_data(design, values).fit("~ group + age").matest("group", critical=1, statistics=EVERY)
+    assert test.to_xarray().attrs["n_perm"] == len(orders) == 105
     assert_counts(test, np.array(nulls), observed)
+
+
+@pytest.mark.parametrize("random", ["", " + (1 | day)"])
+def test_a_contrast_moves_its_own_weights_and_a_third_levels_effect_changes_nothing(random):
+    design = pd.DataFrame({"group": list("AABBCCCC"), "day": list("xyxyxxyy")})
+    values = matrix(make_data(design, n_genes=8, sd={"day": 2}))
+    coded = design.assign(third=design.group == "C", weight=design.group.map({"A": 1.0, "B": -1.0, "C": 0.0}))
+    by_column = make_data(coded, values).fit("~ third + weight" + random).matest("weight", n_perm=10_000)
+    for third in (0, 50):
+        fit = make_data(design, values + third * coded.third.values).fit("~ group" + random)
+        test = fit.matest("group", ["B - C", "A - B"], n_perm=10_000)
+        assert_allclose(test.p_perm[:, 1], by_column.p_perm[:, 0])
+        assert_allclose(test.p_fwer[:, 1], by_column.p_fwer[:, 0])
 
 
 def test_the_pool_leaves_out_genes_beyond_the_critical_quantile():
@@ -83,7 +94,7 @@ def test_the_pool_leaves_out_genes_beyond_the_critical_quantile():
 def draws(data, formula, term, within=None, n=200):
     """(shuffle, channel) labels, and the rule that gave them."""
     model = data.make_model(formula)._model
-    split = Split(model, make_hypotheses(model, model.find(term), None, False))
+    split = Split(model, make_hypotheses(model, model.find(term), None, False).on_columns.rows)
     shuffles = Shuffles(model, split, term, n, 0, within)
     sources = shuffles._draw(shuffles._exchange, 0, n, 0)
     return data.design[term].astype(str).values[sources], shuffles

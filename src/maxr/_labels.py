@@ -22,7 +22,8 @@ def sort_key(value: Any) -> tuple[int, float, str]:
 def sorted_levels(column: pd.Series) -> list[Any]:
     """The values in use: in a categorical's order, or else sorted."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return list(column.cat.remove_unused_categories().cat.categories)
+        codes = np.unique(column.array.codes)
+        return list(column.dtype.categories[codes[codes >= 0]])
     return sorted(column.dropna().astype(object).unique(), key=sort_key)
 
 

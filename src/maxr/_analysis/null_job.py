@@ -12,6 +12,7 @@ from maxr._design.shuffles import Shuffles, Split
 from maxr._stats.counting import Ladder, thresholds
 from maxr._stats.engine import Engine
 from maxr._stats.fixed_null import FixedGapNull, FixedNull, NullFit, ResidualNull
+from maxr._stats.least_squares import Patterns
 from maxr._stats.moderate import Moderation, moderated
 from maxr._stats.shrink import Borrower
 
@@ -26,11 +27,11 @@ class Pool(NamedTuple):
 
 
 class Counts(NamedTuple):
-    """Families are (hypothesis, statistic)."""
+    """The first axis is the statistic."""
 
-    hits: Array  # pooled: (*family, rung) histograms; else (*family, pool gene) null values that reach its own
-    total: Array  # the null values behind them: (*family, 1) or (*family, pool gene)
-    maxima: Array  # (*family, shuffle)
+    hits: Array  # pooled: a histogram over the ladder's rungs; else each gene's null values that reach its own
+    total: Array  # the null values behind them: one count, or one a gene
+    maxima: Array  # one a shuffle
 
 
 @dataclass(frozen=True)
@@ -41,50 +42,34 @@ class NullJob:
     seed: int
     pool: Pool
     options: Options
-    observed: Array  # (gene, *family): of every gene if `pooled`, else of the pool's
+    observed: Array  # (gene, statistic): of every gene if `pooled`, else of the pool's
     pooled: bool
     batch: int  # shuffles at a time
 
     @cached_property
-    def ladders(self) -> dict[tuple[int, ...], Ladder]:
-        return {family: Ladder(self.observed[:, *family]) for family in np.ndindex(self.observed.shape[1:])}
+    def ladders(self) -> list[Ladder]:
+        return [Ladder(column) for column in self.observed.T]
 
     @cached_property
     def _groups(self) -> tuple[Array, list[Any]]:
         """The pool's genes in the order of their groups, and each group's null engine."""
-        untested, hypotheses, values = self.split.untested, self.split.hypotheses, self.pool.values
-        everyone = np.ones(values.shape[1], dtype=bool)
+        everyone = np.ones(len(self.pool.mean), dtype=bool)
         if self.shuffles is None:
-            return np.flatnonzero(everyone), [
-                ResidualNull(untested, self.split.apart(self.split.tested), hypotheses, values)
-            ]
-        order, engines = [], list[Any]()
-        for genes, patterns in self.engine.split(values, everyone):
-            order.append(genes)
-            part, gaps = values.take(genes, axis=1), patterns.missing.any()
-            if not self.engine.terms:
-                engines.append(
-                    FixedGapNull(untested, hypotheses, part, patterns)
-                    if gaps
-                    else FixedNull(untested, hypotheses, part)
-                )
-                continue
-            from maxr._stats.mixed.null import MixedGapNull, MixedNull, Recipe
+            return np.flatnonzero(everyone), [ResidualNull(self.split.untested, self.split.tested, self.pool.values)]
+        groups = list(self.engine.split(self.pool.values, everyone))
+        return np.concatenate([genes for genes, _ in groups]), [self._null_engine(*group) for group in groups]
 
-            options = self.options
-            rescale = options.ddf == "kenward-roger" and "F1" in options.statistics
-            shared = (
-                untested,
-                Recipe(hypotheses, options.method, rescale, "Fm" in options.statistics),
-                part,
-                self.pool.variance[genes],
-            )
-            engines.append(
-                MixedGapNull(self.engine.gap_strata, *shared, patterns)
-                if gaps
-                else MixedNull(self.engine.strata, *shared)
-            )
-        return np.concatenate(order), engines
+    def _null_engine(self, genes: Array, patterns: Patterns) -> Any:
+        untested, values, gaps = self.split.untested, self.pool.values.take(genes, axis=1), patterns.missing.any()
+        if not self.engine.terms:
+            return FixedGapNull(untested, values, patterns) if gaps else FixedNull(untested, values)
+        from maxr._stats.mixed.null import MixedGapNull, MixedNull, Recipe
+
+        rescale = self.options.ddf == "kenward-roger" and "F1" in self.options.statistics
+        recipe = Recipe(self.split.tested.shape[1], self.options.method, rescale, "Fm" in self.options.statistics)
+        if gaps:
+            return MixedGapNull(self.engine.gap_strata, untested, recipe, values, self.pool.variance[genes], patterns)
+        return MixedNull(self.engine.strata, untested, recipe, values, self.pool.variance[genes])
 
     @cached_property
     def _borrower(self) -> Borrower:
@@ -94,23 +79,27 @@ class NullJob:
         """Workers make their own caches, which are larger than the data."""
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
+    def no_counts(self, *leading: int) -> tuple[Array, Array]:
+        """Zeros for `hits` and `total`."""
+        lengths = (len(self.observed) + 1, 1) if self.pooled else (len(self.observed),) * 2
+        hits, total = (np.zeros((*leading, self.observed.shape[1], length), dtype=np.int64) for length in lengths)
+        return hits, total
+
     def __call__(self, task: range) -> Counts:
-        order, families = self._groups[0], self.observed.shape[1:]
-        hits = np.zeros((*families, len(self.observed) + self.pooled), dtype=np.int64)
-        total = np.zeros((*families, 1 if self.pooled else len(order)), dtype=np.int64)
-        maxima = np.empty((*families, len(task)))
+        order, (hits, total), maxima = self._groups[0], self.no_counts(), np.empty((self.observed.shape[1], len(task)))
         moved = None if self.shuffles is None else self.shuffles.moved(task.start, task.stop)
         for start in range(0, len(task), self.batch):
             part = slice(start, start + self.batch)
-            nulls = self._statistics(self._refit(task[part], None if moved is None else moved[part]))
-            for h, s in np.ndindex(families):
-                null = nulls[s][..., h]
-                maxima[h, s, part] = np.fmax.reduce(null, axis=1)
+            for s, nulls in enumerate(
+                self._statistics(self._refit(task[part], None if moved is None else moved[part]))
+            ):
+                null = nulls[..., 0]
+                maxima[s, part] = np.fmax.reduce(null, axis=1)
                 if self.pooled:
-                    self.ladders[h, s].add(null, hits[h, s])
+                    self.ladders[s].add(null, hits[s])
                 else:
-                    hits[h, s, order] += (null >= thresholds(self.observed[order, h, s])).sum(axis=0)
-                    total[h, s, order] += (~np.isnan(null)).sum(axis=0)
+                    hits[s, order] += (null >= thresholds(self.observed[order, s])).sum(axis=0)
+                    total[s, order] += (~np.isnan(null)).sum(axis=0)
         return Counts(hits, hits.sum(axis=-1, keepdims=True) if self.pooled else total, maxima)
 
     def _refit(self, numbers: range, moved: Array | None) -> list[NullFit]:
@@ -124,7 +113,7 @@ class NullJob:
         return fits
 
     def _statistics(self, fits: list[NullFit]) -> list[Array]:
-        """Each statistic's (shuffle, gene, hypothesis) null values."""
+        """Each statistic's (shuffle, gene, 1) null values."""
         variance, out = _join([fit.variance for fit in fits]), []
         for name in self.options.statistics:
             if name in BORROWING:

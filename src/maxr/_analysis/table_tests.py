@@ -12,6 +12,8 @@ from maxr._design.degrees import Degrees, containing_term
 from maxr._design.hypotheses import Hypotheses
 from maxr._design.model import Model
 from maxr._design.variables import combine
+from maxr._errors import warn
+from maxr._stats.adjust import adjust
 from maxr._stats.engine import Engine
 from maxr._stats.fixed import FixedGenes
 from maxr._stats.least_squares import orthonormal
@@ -89,22 +91,22 @@ class TableJob:
         coefficients = mixed.coefficients(at)
         estimates, each = coefficients @ self.span.T, np.arange(len(variance))
 
-        def test(matrices: Array, variance: Array) -> tuple[Array, Array]:
+        def test(matrices: Array) -> tuple[Array, Array]:
             return wald(estimates, Covariance(matrices, each, variance[:, -1]), self.hypotheses)
 
-        own, spread = test(uncertainty.covariance, variance)
+        own, spread = test(uncertainty.covariance)
         result = {"F1": own, "unscaled": own, "se": spread, "spread": spread}
         if options.ddf == "satterthwaite" or "Fm" in options.statistics:
             observed = options.method in ("REML", "ML")
             result["df"] = result["moderation_df"] = satterthwaite(uncertainty, self.hypotheses, observed)
         if options.ddf == "kenward-roger":
             adjusted, result["df"], factors = kenward_roger(uncertainty, self.hypotheses)
-            rescaled, result["se"] = test(adjusted, variance)
+            rescaled, result["se"] = test(adjusted)
             result["F1"] = rescaled * factors
         if self.containment is not None:
             result["df"] = self.containment.of(fixed.patterns)[:, :1]
         for name in self._borrowing:
-            result[name] = test(self.span @ mixed.at(fit[name]).inverse @ self.span.T, fit[name])[0]
+            result[name] = wald(estimates, mixed.covariance(self.span, fit[name]), self.hypotheses)[0]
         return coefficients, result, np.column_stack([uncertainty.determined(b) for b in self.hypotheses.each()])
 
 
@@ -120,9 +122,10 @@ def table_tests(
     """Arrays of (gene, hypothesis, ...), and F1's p-values whether or not it was asked for."""
     fitted = has_result(fit["status"])
     per_gene = {"fitted": fitted, "variance": fit["variance"]}
+    borrower = Borrower(fit["df"][fitted])
     for name in set(options.statistics) & set(BORROWING):
         per_gene[name] = np.full(fit["variance"].shape, np.nan)
-        per_gene[name][fitted] = Borrower(fit["df"][fitted]).variances(name, fit["variance"][fitted])
+        per_gene[name][fitted] = borrower.variances(name, fit["variance"][fitted])
     rows, edges = hypotheses.on_basis
     span = orthonormal(rows.T).T
     containment = None
@@ -156,3 +159,23 @@ def _upper_tail(statistic: Array, df_num: Array, df_den: Array) -> Array:
     p[known] = scipy.special.chdtrc(df_num[known], (statistic * df_num)[known])
     p[~known] = scipy.special.fdtrc(df_num[~known], df_den[~known], statistic[~known])
     return p
+
+
+def warn_of_boundary_df(model: Model, hypotheses: Hypotheses, fit: Results, results: Results) -> None:
+    """Where the units' variance comes out as zero, Satterthwaite's df jump to the residual's, and far tails suffer."""
+    unit = containing_term(model, combine(term.labels for term in hypotheses.terms))
+    if unit is None:
+        return
+    k = model.random.index(unit)
+    at_zero = np.flatnonzero((fit["variance"][:, k] <= 0) & (fit["df"][:, k] > 0))
+    p, statistic, df = (results[name][..., 0] for name in ("p_tab", "F", "df_den"))
+    cautious = p.copy()
+    cautious[at_zero] = _upper_tail(
+        statistic[at_zero], results["df_num"][at_zero], np.minimum(df, fit["df"][:, k, None])[at_zero]
+    )
+    found, kept = (adjust(values, "stepup")[at_zero] <= 0.05 for values in (p, cautious))
+    if np.isfinite(df).any() and (n := int((found & ~kept).any(axis=1).sum())):
+        warn(
+            f"{n} genes are significant only because their {unit.name!r} variance is estimated as zero, which raises "
+            "Satterthwaite's df. Such small table p-values are too small: use shuffles, or ddf='kenward-roger'."
+        )

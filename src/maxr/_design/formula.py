@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from maxr._errors import DesignError
@@ -55,7 +56,7 @@ class _Reader:
         if "~" in tokens[1:]:
             raise DesignError(f"Formula {text!r} has text before '~'. Every gene is the response: start with '~'.")
         tokens, groups = _lift_random(text, tokens[tokens[:1] == ["~"] :])
-        terms = _expand(text, tokens)
+        terms = _expand(text, " ".join(tokens) or "1")
         plain, barred = [], []
         for term in terms:
             lifted = [name for name in term if name.startswith("r")]
@@ -64,7 +65,7 @@ class _Reader:
                     f"In {text!r}, (1 | ...) is part of an interaction. Add it with '+', as in (1 | a:b)."
                 )
             if lifted:
-                barred += [self._restore(part) for part in _expand(text, groups[int(term[0][1:])]) if part]
+                barred += [self._restore(part) for part in _expand(text, " ".join(groups[int(term[0][1:])])) if part]
             elif term:
                 plain.append(self._restore(term))
         return plain, barred, () in terms
@@ -110,19 +111,20 @@ def _lift_random(text: str, tokens: list[str]) -> tuple[list[str], list[list[str
     return tokens, groups
 
 
-def _expand(text: str, tokens: list[str]) -> list[Names]:
-    """The terms of some tokens, with () for the intercept."""
+@lru_cache
+def _expand(text: str, source: str) -> tuple[Names, ...]:
+    """The terms of the tokens in `source`, with () for the intercept."""
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
-    parser, source = DefaultFormulaParser(), " ".join(tokens) or "1"
+    parser = DefaultFormulaParser()
     try:
         if _count_terms(parser.get_ast(source)) > MOST_TERMS:
             raise DesignError(
                 f"Formula {text!r} expands to over {MOST_TERMS} terms, the limit. Use fewer interactions."
             )
         terms: Any = parser.get_terms(source)
-        return [tuple(factor.expr for factor in term.factors if factor.expr != "1") for term in terms.root]
+        return tuple(tuple(factor.expr for factor in term.factors if factor.expr != "1") for term in terms.root)
     except (FormulaicError, AttributeError, TypeError):
         raise DesignError(f"Cannot read formula {text!r}: a name, sign or bracket is missing. {_SYNTAX}") from None
 

@@ -8,35 +8,38 @@ import numpy as np
 
 from maxr._arrays import Array
 from maxr._design.exchange import Exchange, exchanges
-from maxr._design.hypotheses import Hypotheses
 from maxr._design.model import Model
 from maxr._design.variables import combine
 from maxr._errors import DesignError, listing, warn
 from maxr._stats.batched import invert
-from maxr._stats.least_squares import LOST, independent_columns
-from maxr._stats.wald import Blocks, Covariance, wald
+from maxr._stats.least_squares import LOST, independent_columns, orthonormal
 
 _MOST_ENUMERATED = 200_000
 _MOST_REDRAWS = 2000
 
 
 class Split:
-    """The model's columns in two parts: those of the terms that the hypotheses touch, and the rest."""
+    """A model's columns as the q that one hypothesis tests, which a shuffle moves, and the rest, which stay.
 
-    def __init__(self, model: Model, hypotheses: Hypotheses) -> None:
-        rows = hypotheses.on_columns.rows
-        moving = np.zeros(rows.shape[1], dtype=bool)
+    What a contrast leaves of its own term stays too. Moved along, a large effect of a third level would pass for noise.
+    """
+
+    def __init__(self, model: Model, rows: Array) -> None:
+        touched = np.zeros(rows.shape[1], dtype=bool)
         for columns in model.columns.values():
-            moving[columns] = rows[:, columns].any()
-        order = np.argsort(moving, kind="stable")
+            touched[columns] = rows[:, columns].any()
+        order = np.argsort(touched, kind="stable")
         kept, basis = independent_columns(model.matrix[:, order])
-        chosen = order[kept][moving[order[kept]]]
-        self.untested = np.ascontiguousarray(basis[:, : len(kept) - len(chosen)])
-        centred = model.matrix[:, chosen] - model.matrix[:, chosen].mean(axis=0)
-        norms = np.linalg.norm(centred, axis=0)
-        self.tested = centred / norms
-        self.hypotheses = Blocks(rows[:, chosen] / norms, hypotheses.on_columns.edges)
-        self.labels = combine(model.matrix[:, moving].T)
+        chosen = order[kept][touched[order[kept]]]
+        self.untested, tested = basis[:, : len(kept) - len(chosen)], model.matrix[:, chosen]
+        if len(rows) < len(chosen):
+            rest = tested @ np.linalg.svd(rows[:, chosen])[2][len(rows) :].T
+            self.untested = np.hstack([self.untested, orthonormal(self.apart(rest))])
+            levels = np.unique(tested, axis=0)
+            tested = tested @ np.linalg.solve(levels.T @ levels, rows[:, chosen].T)  # each level's weight
+        centred = tested - tested.mean(axis=0)
+        self.untested, self.tested = np.ascontiguousarray(self.untested), centred / np.linalg.norm(centred, axis=0)
+        self.labels = combine(self.tested.round(11).T)
 
     def reordered(self, rows: Array) -> "Split":
         other = copy.copy(self)
@@ -100,15 +103,11 @@ class Shuffles:
     def _signatures(self, sources: Array) -> Array:
         """A number that two shuffles share only if they give every gene the same statistics; NaN if rank is lost."""
         probe = np.random.default_rng(0).normal(size=len(self._split.tested))
-        hypotheses, out = self._split.hypotheses, []
+        out = []
         for batch in np.array_split(sources, min(len(sources), 1 + len(sources) * self._split.tested.size // 2**20)):
             moved = self._move(batch)
-            inverse, lost = invert(moved.mT @ moved, LOST)
-            cross = probe @ moved
-            estimates = np.einsum("bij,bj->bi", inverse, cross)
-            squares = wald(estimates, Covariance(inverse, np.arange(len(batch)), np.ones(len(batch))), hypotheses)[0]
-            total = np.einsum("bi,bi->b", estimates, cross) + squares @ np.sqrt(2 + np.arange(squares.shape[1]))
-            out.append(np.where(lost.any(axis=1), np.nan, total))
+            (inverse, lost), cross = invert(moved.mT @ moved, LOST), probe @ moved
+            out.append(np.where(lost.any(axis=1), np.nan, np.einsum("bi,bij,bj->b", cross, inverse, cross)))
         return np.concatenate(out)
 
     def _changes_the_test(self, exchange: Exchange, labels: Array) -> bool:

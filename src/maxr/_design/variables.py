@@ -49,7 +49,8 @@ def combine(columns: Iterable[Array]) -> Array:
 
 
 def constant_within(values: Array, groups: Array) -> bool:
-    return bool(combine([groups, values]).max() == combine([groups]).max())
+    order = np.argsort(groups)
+    return not ((np.diff(groups[order]) == 0) & (np.diff(values[order]) != 0)).any()
 
 
 def same_partition(a: Array, b: Array) -> bool:
@@ -102,7 +103,8 @@ def _factor(channels: Channels, name: str, column: pd.Series) -> Factor:
     labels = tuple(str(level) for level in levels)
     if len(set(labels)) < len(labels):
         raise DesignError(f"Design column {name!r} mixes numbers and text that read alike. Make it all text.")
-    codes = pd.Index(levels, dtype=object).get_indexer(column.astype(object))
+    position = {level: code for code, level in enumerate(levels)}
+    codes = np.array([position.get(value, -1) for value in column.tolist()])
     return Factor(name, np.repeat(codes, channels.n_rep), labels)
 
 

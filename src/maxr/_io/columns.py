@@ -34,11 +34,11 @@ def _plain(value: Any) -> Any:
 
 def decode(values: Array, attrs: dict[str, Any]) -> Any:
     if attrs.get("type") == "category":
-        levels = pd.Index(json.loads(attrs["levels"]))
-        edited = pd.Index(pd.unique(values)).dropna().difference(levels, sort=False)  # by hand, in to_xarray()'s copy
-        levels = levels.append(edited) if len(edited) else levels
-        codes = levels.astype(object).get_indexer(pd.Index(values, dtype=object))
-        return pd.Categorical.from_codes(codes, levels, ordered=bool(attrs["ordered"]))
+        codes, used = pd.factorize(values)
+        # A level may be new, where the user has edited a copy of to_xarray().
+        levels = {level: k for k, level in enumerate(dict.fromkeys([*json.loads(attrs["levels"]), *used]))}
+        codes = np.array([*(levels[level] for level in used), -1])[codes]
+        return pd.Categorical.from_codes(codes, pd.Index(list(levels)), ordered=bool(attrs["ordered"]))
     return pd.array(values, dtype=attrs["type"]) if "type" in attrs else values.copy()
 
 

@@ -47,8 +47,13 @@ def _decode(data: bytes, name: str) -> str:
         return data.decode("latin-1")
     if data.startswith(codecs.BOM_UTF8) or _NOT_WESTERN.search(data) or _WORD_OF_ACCENTS.search(data):
         raise FileFormatError(f"{place}: the encoding is neither UTF-8 nor Western European. Save the file as UTF-8.")
-    if re.search(rb"[\x80-\xaf\xb1\xb3\xb4\xb6-\xff]", data):  # more than the degree, square and micro that scanners write
-        warn(f"{place}: the encoding is not UTF-8, so it was read as Windows-1252. Save it as UTF-8 if accents look wrong.")
+    if re.search(
+        rb"[\x80-\xaf\xb1\xb3\xb4\xb6-\xff]", data
+    ):  # more than the degree, square and micro that scanners write
+        warn(
+            f"{place}: the encoding is not UTF-8, so it was read as Windows-1252. Save it as UTF-8 if accents look "
+            "wrong."
+        )
     return data.decode("cp1252")
 
 

@@ -219,7 +219,7 @@ def design_table(dataset: xr.Dataset) -> pd.DataFrame:
     """One row a channel, array by array."""
     present = dataset["present"].to_numpy()
     table = {
-        name: columns.decode(dataset[key].to_numpy()[present], dataset[key].attrs)
+        name: columns.decode(dataset.variables[key].to_numpy()[present], dataset.variables[key].attrs)
         for name, key in columns.members(dataset, DESIGN).items()
     }
     return pd.DataFrame(table, index=pd.Index(dataset["channel"].to_numpy()[present], name="channel"))

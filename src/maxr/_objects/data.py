@@ -136,7 +136,9 @@ class MAData(Experiment):
             progress: Show a bar. By default one shows once a terminal or notebook has waited a second.
         """
         if not isinstance(model, MAModel):
-            model = MAModel(self, model, random, covariate)
-        elif random is not None or covariate is not None:
+            return fit_model(
+                self._data, MAModel(self, model, random, covariate)._model, method, variance, executor, progress
+            )
+        if random is not None or covariate is not None:
             raise DesignError("The MAModel already has its random terms and covariates. Pass a formula to change them.")
         return fit_model(self._data, model._for(self._data), method, variance, executor, progress)

@@ -1,7 +1,7 @@
 """MAModel: a formula applied to a design."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from types import MappingProxyType
 
 import numpy as np
@@ -12,8 +12,9 @@ from maxr._arrays import Array
 from maxr._design.degrees import Degrees
 from maxr._design.model import Model, Spec
 from maxr._errors import DesignError
+from maxr._io import columns
 from maxr._io.history import with_step
-from maxr._io.layout import design_table
+from maxr._io.layout import DESIGN, design_table
 from maxr._objects.base import count, view_of
 from maxr._objects.dataset import model_of
 from maxr._objects.experiment import Designed, Experiment
@@ -49,7 +50,7 @@ class MAModel(Designed):
             if not isinstance(value, str) and not several:
                 raise DesignError(f"{name} is {value!r}. Give text, such as '~ Dye + Strain' or a column's name.")
         random = random if random is None or isinstance(random, str) else list(random)
-        spec = Spec(formula, random, _covariates(covariate, data.design.columns))
+        spec = Spec(formula, random, _covariates(covariate, columns.members(data._data, DESIGN)))
         dataset = design_only(data._data).assign_attrs(model=json.dumps(spec._asdict()))
         self._adopt(with_step(dataset, "make_model", formula=formula, random=random, covariate=list(spec.covariate)))
         self._model  # noqa: B018 - so that a faulty model is refused here
@@ -145,7 +146,7 @@ def model_facts(model: Model) -> dict[str, str]:
     return facts | ({"random": " + ".join(term.name for term in model.random)} if model.random else {})
 
 
-def _covariates(covariate: str | Sequence[str] | None, columns: pd.Index) -> list[str]:
+def _covariates(covariate: str | Sequence[str] | None, known: Collection[str]) -> list[str]:
     if isinstance(covariate, str):  # a name, or R/maanova's "~ a + b"
-        return [covariate] if covariate in columns else [name.strip(" `") for name in covariate.strip(" ~").split("+")]
+        return [covariate] if covariate in known else [name.strip(" `") for name in covariate.strip(" ~").split("+")]
     return [] if covariate is None else list(covariate)

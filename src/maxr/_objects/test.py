@@ -161,11 +161,9 @@ class MATest(Designed):
         facts = {"contrasts": shortened(data.indexes["contrast"]), "statistics": shortened(data.indexes["statistic"])}
         facts |= {"df": data.attrs["ddf"], "shuffles": "none"}
         if shuffles:
-            every = "all " if shuffles["exhaustive"] else ""
-            facts["shuffles"] = (
-                f"{every}{data.attrs['n_perm']:,}, of {shuffles['shuffled']}; pool of "
-                f"{count(shuffles['n_pool'], 'gene')}"
-            )
+            made = (f"{'all ' * each['exhaustive']}{each['n_perm']:,}, of {each['shuffled']}" for each in shuffles)
+            facts["shuffles"] = "; ".join(dict.fromkeys(made))
+            facts["null pool"] = shortened(f"{each['n_pool']:,}" for each in shuffles) + " genes"
         untested = int(np.isnan(data["F"].to_numpy()).all(axis=(1, 2)).sum())
         facts |= {"no result": f"{count(untested, 'gene')}; see .status"} if untested else {}
         return facts | {"adjusted": data.attrs.get("adjustment", "not yet; see .adj_pval()")}
@@ -173,8 +171,8 @@ class MATest(Designed):
     def _counts(self) -> pd.DataFrame:
         """The significant genes of each contrast and statistic, and the range that other seeds would give."""
         test, rows = self._adjusted, {}
-        sampled = "p_batch" in self._data and not json.loads(self._data.attrs["shuffles"])["exhaustive"]
-        for contrast in self._contrasts(None):
+        sampled = [not each["exhaustive"] for each in json.loads(self._data.attrs["shuffles"])]
+        for h, contrast in enumerate(self._contrasts(None)):
             for statistic in self._data.indexes["statistic"]:
                 row = {
                     name: (test._column(name, statistic, contrast) <= 0.05).sum()
@@ -182,6 +180,8 @@ class MATest(Designed):
                     if name in test._data
                 }
                 if sampled:
+                    row["low"] = row["high"] = row["q_perm"]
+                if sampled and sampled[h]:
                     p, batches = (self._column(name, statistic, contrast) for name in ("p_perm", "p_batch"))
                     row["low"], row["high"] = count_range(p, batches, test._data.attrs["adjustment"], 0.05)
                 rows[contrast, statistic] = row

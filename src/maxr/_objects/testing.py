@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from maxr._analysis.permutation import Permutation, Plan
-from maxr._analysis.table_tests import DDF, STATISTICS, Options, table_tests
+from maxr._analysis.permutation import Observed, Permutations, Plan
+from maxr._analysis.table_tests import DDF, STATISTICS, Options, table_tests, warn_of_boundary_df
 from maxr._design.hypotheses import make_hypotheses
 from maxr._design.model import Model
 from maxr._design.terms import Term
@@ -49,7 +49,7 @@ def run_test(
     if plan.shuffle == "residual" and plan.within is not None:
         raise DesignError("within= keeps labels inside a factor's levels, so it needs shuffle='sample'.")
     hypotheses = make_hypotheses(model, terms, contrast, joint)
-    permutation = Permutation(model, hypotheses, plan) if plan.n_perm else None
+    permutation = Permutations(model, hypotheses, plan) if plan.n_perm else None
     measurements = measurements_of(fit)
     per_gene = {name: fit[name].to_numpy() for name in ("variance", "df", "status", "mean")}
     results, p_own = table_tests(model, hypotheses, measurements, per_gene, options, executor, progress)
@@ -59,17 +59,21 @@ def run_test(
             "no "
             "denominator df. Test contrasts between the levels that have values, or use a simpler model."
         )
-    done: dict[str, Any] = {"n_perm": 0}
+    done: list[dict[str, Any]] = []
     if permutation is not None:
-        genes = fit["gene"].to_numpy()
-        more, done = permutation.run(measurements, per_gene, options, results["F"], p_own, genes, executor, progress)
+        observed = Observed(measurements, per_gene, fit["gene"].to_numpy(), options, results["F"], p_own)
+        more, done = permutation.run(observed, executor, progress)
         results |= more
+    elif options.ddf == "satterthwaite":
+        warn_of_boundary_df(model, hypotheses, per_gene, results)
     dims = ("gene", "contrast", "statistic", "draw")
     dataset = fit.rename(status="fit_status").assign({name: (dims[: a.ndim], a) for name, a in results.items()})
     dataset = dataset.assign_coords(contrast=text_index(hypotheses.names), statistic=text_index(options.statistics))
     name = "+".join(term.name for term in terms)
     ddf = options.ddf if model.random else "residual"
-    dataset = dataset.assign_attrs(term=name, ddf=ddf, n_perm=done.pop("n_perm"), shuffles=json.dumps(done))
+    dataset = dataset.assign_attrs(
+        term=name, ddf=ddf, n_perm=max((each["n_perm"] for each in done), default=0), shuffles=json.dumps(done)
+    )
     arguments = {"term": name, "contrast": contrast, "joint": joint, "statistics": list(options.statistics)}
     arguments |= {"ddf": options.ddf, "trend": options.trend} | plan._asdict()
     arguments["rng"] = arguments.pop("seed")

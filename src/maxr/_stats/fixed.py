@@ -26,7 +26,11 @@ class FixedGenes:
         self.design, self.patterns = design, patterns
         self.solver = LeastSquares(design.basis, patterns)
         self.coefficients, self.residuals = self.solver.solve(values)
-        self.rss = np.nansum(self.residuals**2, axis=0)
+        self.rss = (
+            np.nansum(self.residuals**2, axis=0)
+            if patterns.missing.any()
+            else np.einsum("ij,ij->j", self.residuals, self.residuals)
+        )
         self.dof = self.solver.n_obs - self.solver.rank
         exact = self.rss <= 1e-24 * (self.rss + (self.coefficients**2).sum(axis=1))
         self.status = np.select([self.dof < 1, exact], [Status.TOO_FEW_VALUES, Status.NO_RESIDUAL_VARIANCE], Status.OK)

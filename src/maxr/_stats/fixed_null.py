@@ -8,83 +8,71 @@ import numpy as np
 from maxr._arrays import Array
 from maxr._stats.batched import invert
 from maxr._stats.compiler import compiled
-from maxr._stats.least_squares import LOST, LeastSquares, Patterns
+from maxr._stats.least_squares import LOST, LeastSquares, Patterns, orthonormal
 from maxr._stats.moderate import Moderation
-from maxr._stats.wald import Blocks, Covariance, wald
 
 
 class NullFit(NamedTuple):
-    """Some genes under some shuffles. Arrays are (shuffle, gene, ...), with NaN where a shuffle leaves no test."""
+    """Some genes under some shuffles, with NaN where a shuffle leaves no test. Statistics are (shuffle, gene, 1)."""
 
-    variance: Array
+    variance: Array  # (shuffle, gene, component)
     own: Array  # F1
     at: Callable[[Array], Array]  # F at other variances
     moderation: Moderation | None
 
 
-def fixed_fit(explained: Array, rss: Array, dof: Array) -> NullFit:
-    """From (shuffle, gene, hypothesis) mean squares and (shuffle, gene) residual sums of squares."""
-    variance = (np.maximum(rss, 1e-300) / dof)[..., None]
-    spread, df = np.broadcast_to(variance, explained.shape), np.broadcast_to(dof[:, None], explained.shape)
-    own = explained / variance
-    return NullFit(variance, own, lambda other: explained / other, Moderation(own, spread, df))
+def _null_fit(explained: Array, rss: Array, width: int, dof: Array) -> NullFit:
+    """From (shuffle, gene) sums of squares."""
+    mean_square, variance = explained[..., None] / width, (np.maximum(rss, 1e-300) / dof)[..., None]
+    own = mean_square / variance
+    return NullFit(
+        variance,
+        own,
+        lambda other: mean_square / other,
+        Moderation(own, variance, np.broadcast_to(dof[:, None], own.shape)),
+    )
 
 
 class FixedNull:
     """Complete genes: all of them, under many shuffles, are one matrix product."""
 
-    def __init__(self, untested: Array, hypotheses: Blocks, values: Array) -> None:
-        self._hypotheses = hypotheses
+    def __init__(self, untested: Array, values: Array) -> None:
         self._residuals = values - untested @ (untested.T @ values)
         self._total = (self._residuals**2).sum(axis=0)
-        self._dof = np.full(values.shape[1], len(values) - untested.shape[1] - hypotheses.rows.shape[1])
-
-    def _squares(self, directions: Array) -> Array:
-        n_shuffles, n_observations, width = directions.shape
-        along = (directions.mT.reshape(-1, n_observations) @ self._residuals).reshape(n_shuffles, width, -1)
-        return np.einsum("bdg,bdg->bg", along, along)
+        self._dof = np.full(values.shape[1], len(values) - untested.shape[1])
 
     def fit(self, moved: Array) -> NullFit:
         """`moved` is (shuffle, observation, column), orthogonal to the untested terms."""
-        basis, triangle = np.linalg.qr(moved)
-        model = self._squares(basis)
-        explained = np.empty((*model.shape, len(self._hypotheses.sizes)))
-        for h, block in enumerate(self._hypotheses.each()):
-            if len(block) == moved.shape[2]:
-                explained[..., h] = model / len(block)
-            else:
-                inside = np.linalg.qr(np.linalg.solve(triangle.mT, block.T))[0]
-                explained[..., h] = self._squares(basis @ inside) / len(block)
-        return fixed_fit(explained, self._total - model, self._dof)
+        along = _products(np.linalg.qr(moved)[0], self._residuals)
+        explained = np.einsum("bdg,bdg->bg", along, along)
+        return _null_fit(explained, self._total - explained, moved.shape[2], self._dof - moved.shape[2])
+
+
+def _products(columns: Array, values: Array) -> Array:
+    """(shuffle, column, gene), in one matrix product."""
+    n_shuffles, n_observations, width = columns.shape
+    return (columns.mT.reshape(-1, n_observations) @ values).reshape(n_shuffles, width, -1)
 
 
 class FixedGapNull:
     """Genes with missing values: each takes its missing rows out of the shuffled columns' Gram matrix."""
 
-    def __init__(self, untested: Array, hypotheses: Blocks, values: Array, patterns: Patterns) -> None:
-        self._hypotheses, self._which = hypotheses, patterns.which
-        solver = LeastSquares(untested, patterns)
+    def __init__(self, untested: Array, values: Array, patterns: Patterns) -> None:
+        solver, self._which = LeastSquares(untested, patterns), patterns.which
         self._residuals = np.nan_to_num(solver.solve(values)[1])
-        self._total = (self._residuals**2).sum(axis=0)
-        self._dof = solver.n_obs - solver.rank - hypotheses.rows.shape[1]
+        self._total, self._dof = (self._residuals**2).sum(axis=0), solver.n_obs - solver.rank
         owner, self._rows = (np.ascontiguousarray(index) for index in np.nonzero(patterns.missing))
         self._edges = np.searchsorted(owner, np.arange(len(patterns.missing) + 1))
         self._loadings = solver.missing_loadings()
 
     def fit(self, moved: Array) -> NullFit:
-        n_shuffles, n_observations, width = moved.shape
+        width = moved.shape[2]
         grams = np.repeat((moved.mT @ moved)[:, None], len(self._edges) - 1, axis=1)
         _remove_missing(np.ascontiguousarray(moved), self._rows, self._edges, self._loadings, grams)
-        inverse, lost = invert(grams.reshape(-1, width, width), LOST)
-        which = (np.arange(n_shuffles)[:, None] * grams.shape[1] + self._which).ravel()
-        cross = (moved.mT.reshape(-1, n_observations) @ self._residuals).reshape(n_shuffles, width, -1)
-        cross = cross.mT.reshape(-1, width)
-        estimates = np.einsum("gij,gj->gi", inverse[which], cross)
-        explained = wald(estimates, Covariance(inverse, which, np.ones(len(which))), self._hypotheses)[0]
-        rss = self._total - np.einsum("gi,gi->g", estimates, cross).reshape(n_shuffles, -1)
-        rss[lost[which].any(axis=1).reshape(rss.shape) | (self._dof < 1)] = np.nan
-        explained = np.where(np.isnan(rss)[..., None], np.nan, explained.reshape(*rss.shape, -1))
-        return fixed_fit(explained, rss, self._dof)
+        (inverse, lost), cross = invert(grams.reshape(-1, width, width), LOST), _products(moved, self._residuals)
+        explained = np.einsum("big,bgij,bjg->bg", cross, inverse.reshape(grams.shape)[:, self._which], cross)
+        explained[lost.reshape(grams.shape[:3])[:, self._which].any(axis=2) | (self._dof <= width)] = np.nan
+        return _null_fit(explained, self._total - explained, width, self._dof - width)
 
 
 @compiled
@@ -115,25 +103,18 @@ class ResidualNull:
     The null fit that they are added back to lies in the untested terms, so it changes no statistic.
     """
 
-    def __init__(self, untested: Array, tested: Array, hypotheses: Blocks, values: Array) -> None:
-        """`tested` is orthogonal to `untested`."""
-        self._hypotheses, patterns = hypotheses, Patterns.of(values)
-        basis, triangle = np.linalg.qr(tested)
-        self._solver = LeastSquares(np.hstack([untested, basis]), patterns)
-        self._rows = np.hstack([np.zeros((tested.shape[1], untested.shape[1])), np.linalg.inv(triangle)])
-        self._covariance = Covariance(self._solver.covariance(self._rows), patterns.which, np.ones(values.shape[1]))
-        self._estimable = np.logical_and.reduceat(
-            self._solver.estimable(hypotheses.rows @ self._rows), hypotheses.edges[:-1], axis=1
+    def __init__(self, untested: Array, tested: Array, values: Array) -> None:
+        patterns, self._width = Patterns.of(values), tested.shape[1]
+        self._null, self._full = (
+            LeastSquares(basis, patterns) for basis in (untested, orthonormal(np.hstack([untested, tested])))
         )
         self._observed = ~np.isnan(values)
-        self._residuals = LeastSquares(untested, patterns).solve(values)[1][self._observed]
+        self._residuals = self._null.solve(values)[1][self._observed]
 
     def fit(self, generators: Sequence[np.random.Generator]) -> NullFit:
-        values, explained, rss = np.full(self._observed.shape, np.nan), [], []
+        values, squares = np.full(self._observed.shape, np.nan), []
         for generator in generators:
             values[self._observed] = generator.permutation(self._residuals)
-            coefficients, residuals = self._solver.solve(values)
-            explained.append(wald(coefficients @ self._rows.T, self._covariance, self._hypotheses)[0])
-            rss.append(np.nansum(residuals**2, axis=0))
-        dof = self._solver.n_obs - self._solver.rank
-        return fixed_fit(np.where(self._estimable, explained, np.nan), np.array(rss), dof)
+            squares.append([np.nansum(solver.solve(values)[1] ** 2, axis=0) for solver in (self._null, self._full)])
+        total, rss = np.swapaxes(squares, 0, 1)
+        return _null_fit(total - rss, rss, self._width, self._full.n_obs - self._full.rank)

@@ -15,6 +15,7 @@ def count_range(p: Array, batches: Array, method: str, alpha: float) -> tuple[in
     tested = ~np.isnan(p)
     order = np.argsort(p[tested])  # nearly sorted input makes each adjustment's own sort quick
     p, batches = p[tested][order], batches[tested][order].astype(float)
+    batches = batches[:, ~np.isnan(batches).any(axis=0)]  # there were fewer shuffles than batches
     n_batches = batches.shape[1]
     if not len(p):
         return 0, 0

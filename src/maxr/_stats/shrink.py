@@ -1,6 +1,7 @@
 """Variances that borrow from other genes, for F2, F3 and Fs (Cui et al. 2005)."""
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from maxr._arrays import Array
@@ -10,7 +11,7 @@ _FLOOR = 1e-10
 
 def log_chi2_moments(df: Array) -> tuple[Array, Array]:
     """Mean and variance of log(chi-square / df); zero where df is not positive."""
-    distinct, which = np.unique(df, return_inverse=True)  # polygamma is slow, and df mostly repeat
+    which, distinct = pd.factorize(df.ravel())  # polygamma is slow, and df mostly repeat
     half = np.where(distinct > 0, distinct / 2, np.inf)
     mean = np.where(distinct > 0, scipy.special.digamma(half), 0) - np.log(np.where(distinct > 0, half, 1))
     return mean[which].reshape(df.shape), np.where(distinct > 0, scipy.special.polygamma(1, half), 0)[which].reshape(

@@ -5,6 +5,7 @@ LLVM's own vectoriser gives up on the short triangular loops of a small factoris
 vectors out does not depend on it. Lanes never mix, so a gene's result is the same in any lane.
 """
 
+import math
 import operator
 from typing import Any
 
@@ -21,12 +22,14 @@ WIDTH = 8
 _IR_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
-def allocate(*shape: int) -> Array:
-    """Zeros with a last axis of lanes, aligned so that no vector straddles a cache line."""
-    size = int(np.prod(shape)) * WIDTH
-    spare = np.zeros(size + WIDTH)
-    start = (-spare.ctypes.data % (8 * WIDTH)) // 8
-    return spare[start : start + size].reshape(*shape, WIDTH)
+def allocate(**shapes: tuple[int, ...]) -> dict[str, Array]:
+    """Zeros of each shape with a last axis of lanes, side by side, so that no vector straddles a cache line."""
+    vectors = np.zeros((sum(map(math.prod, shapes.values())) + 1) * WIDTH)
+    start, out = (-vectors.ctypes.data % (8 * WIDTH)) // 8, {}
+    for name, shape in shapes.items():
+        out[name] = vectors[start : start + math.prod(shape) * WIDTH].reshape(*shape, WIDTH)
+        start += out[name].size
+    return out
 
 
 def lanes(array: Array) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 
 from maxr._arrays import Array
 from maxr._stats.compiler import inner
-from maxr._stats.kernels.lanes import allocate
+from maxr._stats.kernels.lanes import WIDTH, allocate
 
 # A variance of zero, and a fixed column that is dropped, are both a ridge of 1 / VANISHING.
 VANISHING = 1e-30
@@ -58,27 +58,27 @@ def workspace(problem: Problem) -> Workspace:
     n_diagonal = problem.eigen.shape[1]
     n_terms = n_diagonal + len(problem.edges) - 1
     padded = size + 3  # products run four columns at a time
-    return Workspace(
-        gram=allocate(n_strata, size, size),
-        dimension=allocate(n_strata),
-        eigen=allocate(n_diagonal, n_strata),
-        ratio=allocate(n_terms),
-        ridge=allocate(size),
-        unit=allocate(size),
-        weight=allocate(n_strata),
-        total=allocate(size, size),
-        swept=allocate(size, size),
-        vectors=allocate(2, size),
-        strata=allocate(n_strata),
-        moment=allocate(padded, size),
-        product=allocate(n_diagonal, size, padded),
-        left=allocate(n_terms, size),
-        right=allocate(n_terms, size),
-        fit=allocate(3),
-        first=allocate(2, n_terms),
-        second=allocate(2, n_terms, n_terms),
-        loaded=np.full(allocate().shape, -1),
+    arrays = allocate(
+        gram=(n_strata, size, size),
+        dimension=(n_strata,),
+        eigen=(n_diagonal, n_strata),
+        ratio=(n_terms,),
+        ridge=(size,),
+        unit=(size,),
+        weight=(n_strata,),
+        total=(size, size),
+        swept=(size, size),
+        vectors=(2, size),
+        strata=(n_strata,),
+        moment=(padded, size),
+        product=(n_diagonal, size, padded),
+        left=(n_terms, size),
+        right=(n_terms, size),
+        fit=(3,),
+        first=(2, n_terms),
+        second=(2, n_terms, n_terms),
     )
+    return Workspace(**arrays, loaded=np.full(WIDTH, -1))
 
 
 @inner

@@ -44,7 +44,7 @@ def find_starts(problem: Problem, grid: Grid, sizes: Array, held: Array, restric
     """`held` (pattern, term) marks the ratios that stay at zero."""
     n_genes, n_points = len(problem.pattern), len(grid.positions)
     starts = Starts(np.zeros(n_genes, dtype=np.int64), np.zeros((n_genes, _MOST_STARTS, len(sizes))))
-    scores = allocate(_GENES_AT_ONCE, -(-n_points // WIDTH))
+    scores = allocate(scores=(_GENES_AT_ONCE, -(-n_points // WIDTH)))["scores"]
     scan = _Scan(
         ratios=np.ascontiguousarray(np.expm1(grid.positions) / sizes),
         held=held,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from maxr._arrays import Array
-from maxr._stats.batched import border, invert
+from maxr._stats.batched import border, congruent, invert
 from maxr._stats.fixed import Estimate, FixedGenes, gaussian_loglik
 from maxr._stats.kernels.evaluate import Evaluation, evaluate
 from maxr._stats.kernels.newton import maximise
@@ -12,6 +12,7 @@ from maxr._stats.mixed.gaps import GapStrata
 from maxr._stats.mixed.reduction import reduced
 from maxr._stats.mixed.strata import Layout, Strata
 from maxr._stats.status import Status
+from maxr._stats.wald import Covariance
 
 # A position beyond this means that the residual variance is zero, to rounding.
 NO_RESIDUAL = 20.0
@@ -37,11 +38,18 @@ def expected_information(evaluation: Evaluation) -> Array:
     return border(evaluation.expected, evaluation.trace, evaluation.dof)
 
 
+def without_data(problem: Problem) -> Problem:
+    """One gene of zeros for each pattern, for what depends on the design alone."""
+    return problem._replace(
+        cross=np.zeros((len(problem.gram), *problem.cross.shape[1:])), pattern=np.arange(len(problem.gram))
+    )
+
+
 def unidentified(problem: Problem, sizes: Array) -> Array:
     """(gene, term): the variances that a gene's observations cannot tell from the residual and earlier terms."""
-    at_zero = evaluate(problem, np.zeros((len(problem.pattern), len(sizes))), 0, derivatives=True)
+    at_zero = evaluate(without_data(problem), np.zeros((len(problem.gram), len(sizes))), 0, derivatives=True)
     tolerance = 1e-9 * at_zero.dof[:, None] * np.r_[1.0, sizes] ** 2
-    return invert(expected_information(at_zero), tolerance)[1][:, 1:]
+    return invert(expected_information(at_zero), tolerance)[1][problem.pattern, 1:]
 
 
 def minque(problem: Problem, held: Array, restricted: bool) -> tuple[Array, Array]:
@@ -66,7 +74,8 @@ def estimate_variances(
         per_pattern[problem.pattern] = held
         smaller = reduced(problem, n_kept) if restricted and isinstance(layout, Strata) else problem
         maximum = maximise(smaller, layout.sizes, per_pattern, restricted)
-        at_best = evaluate(problem, maximum.ratios, n_kept, restricted=restricted)
+        # With no column moved, X is orthonormal, and the smaller problem's constant is zero.
+        at_best = evaluate(problem if n_kept else smaller, maximum.ratios, n_kept, restricted=restricted)
         return variances_of(layout, maximum.ratios, at_best.rss / at_best.dof), maximum.converged, at_best
     if given is None:
         terms, residual = minque(problem, held, restricted)
@@ -110,6 +119,14 @@ class MixedGenes:
         n_kept = self.problem.gram.shape[-1] if derivatives else self.fixed.design.basis.shape[1]
         ratios = ratios_of(self.layout, variance)
         return evaluate(self.problem, ratios, n_kept, restricted=restricted, derivatives=derivatives)
+
+    def covariance(self, rows: Array, variance: Array) -> Covariance:
+        """Of rows @ coefficients. Genes with one pattern and the same variances, as F3 gives them, share one."""
+        problem, which = self.problem, np.arange(len(variance))
+        if (variance == variance[0]).all():
+            problem, which = without_data(problem), problem.pattern
+        ratios = ratios_of(self.layout, variance[: len(problem.pattern)])
+        return Covariance(congruent(rows, evaluate(problem, ratios, rows.shape[1]).inverse), which, variance[:, -1])
 
     def coefficients(self, evaluation: Evaluation) -> Array:
         return self.fixed.coefficients + evaluation.coefficients[:, -self.fixed.coefficients.shape[1] :]

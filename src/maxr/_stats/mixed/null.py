@@ -12,7 +12,7 @@ from maxr._stats.kernels.problem import Problem
 from maxr._stats.least_squares import LeastSquares, Patterns
 from maxr._stats.mixed.denominator import kenward_roger, satterthwaite
 from maxr._stats.mixed.gaps import GapStrata
-from maxr._stats.mixed.genes import estimate_variances, is_restricted, ratios_of
+from maxr._stats.mixed.genes import estimate_variances, is_restricted, ratios_of, unidentified
 from maxr._stats.mixed.strata import Layout, Strata
 from maxr._stats.mixed.uncertainty import Uncertainty
 from maxr._stats.moderate import Moderation
@@ -22,7 +22,7 @@ from maxr._stats.wald import Blocks, Covariance, wald
 class Recipe(NamedTuple):
     """How the observed statistics were made, which the shuffled ones must follow."""
 
-    hypotheses: Blocks  # on the shuffled columns
+    width: int  # the tested columns, which are the last
     method: str
     kenward_roger: bool
     moderated: bool
@@ -78,13 +78,16 @@ class MixedGapNull:
 def _refit(
     problem: Problem, rebuild: Callable[[], Problem], layout: Layout, recipe: Recipe, observed: Array
 ) -> NullFit:
-    hypotheses, method = recipe.hypotheses, recipe.method
-    width, which = hypotheses.rows.shape[1], np.arange(len(problem.pattern))
+    width, method, which = recipe.width, recipe.method, np.arange(len(problem.pattern))
+    hypotheses = Blocks(np.eye(width), np.array([0, width]))
     shape = (len(which) // len(observed), len(observed), -1)
     observed = np.tile(observed, (shape[0], 1))
     given = observed if method == "noest" else None
-    variance, _, at = estimate_variances(problem, layout, np.isnan(observed[:, layout.order]), method, given, width)
+    held = np.isnan(observed[:, layout.order])
+    variance, _, at = estimate_variances(problem, layout, held, method, given, width)
     failed = problem.dropped[problem.pattern, -width:].any(axis=1) | ~(variance[:, -1] > 0)
+    if given is None:  # a shuffle can confound the tested columns with a random term of few levels
+        failed |= (unidentified(problem, layout.sizes) & ~held).any(axis=1)
     variance = np.where(failed[:, None] | np.isnan(observed), np.nan, variance)
     estimates = at.coefficients
     own, spread = wald(estimates, Covariance(at.inverse, which, variance[:, -1]), hypotheses)

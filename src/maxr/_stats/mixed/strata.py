@@ -65,7 +65,8 @@ class Strata(Layout):
     def split(self, columns: Array) -> list[Array]:
         """Coordinates of (observation, any) columns in each stratum."""
         between = self._vectors.T @ columns
-        return [columns - self._vectors @ between, *np.split(between, self._cuts)[: self._n_between]]
+        within = self._vectors @ between
+        return [np.subtract(columns, within, out=within), *np.split(between, self._cuts)[: self._n_between]]
 
     def whiten(self, values: Array, ratios: Array) -> Array:
         """D^-1 times each column of (observation, gene) values."""
@@ -107,7 +108,7 @@ def _joint_eigenvectors(matrices: list[Any], n_observations: int) -> Any:
     if not matrices:
         return np.empty((n_observations, 0))
     if len(matrices) == 1:
-        return (matrices[0] / np.sqrt(matrices[0].sum(axis=0))).tocsc()
+        return (matrices[0] / np.sqrt(matrices[0].sum(axis=0))).tocsr()
     # Eigenvalues are whole numbers, so with these irrational weights no two joint eigenspaces share one.
     weights = np.exp(np.arange(len(matrices)) / 7.3)
     joined = scipy.sparse.hstack([z * weight for z, weight in zip(matrices, weights)])

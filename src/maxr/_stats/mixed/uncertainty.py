@@ -27,19 +27,21 @@ class Uncertainty:
         self._eigen = self._per_gene(problem.eigen)
         self._weights = 1 / (1 + (self._ratios[:, : self._eigen.shape[1], None] * self._eigen).sum(axis=1))
         # The estimates are a'y with a = D^-1 W loadings.
-        self._loadings = at.inverse[:, :, -rows.shape[1] :] @ rows.T
-        self.covariance = rows @ self._loadings[:, -rows.shape[1] :]
+        self._loadings = (rows @ at.inverse[:, -rows.shape[1] :]).mT
+        self.covariance = np.tensordot(self._loadings[:, -rows.shape[1] :], rows, (1, 1))
 
     def _per_gene(self, array: Array) -> Array:
         return array if len(array) == 1 else array[self._problem.pattern]
 
     def _weighted(self, weights: Array) -> Array:
         """The sum over strata of weight * gram @ loadings."""
-        return np.einsum("gs,gsij->gij", weights, self._by_stratum)
-
-    @cached_property
-    def _by_stratum(self) -> Array:
-        return self._per_gene(self._problem.gram) @ self._loadings[:, None]
+        gram = self._problem.gram
+        if len(gram) > 1:
+            return np.einsum("gs,gsij->gij", weights, gram[self._problem.pattern]) @ self._loadings
+        rows, out = self._loadings.mT.reshape(-1, gram.shape[-1]), np.zeros(self._loadings.mT.shape)
+        for s in np.flatnonzero(weights.any(axis=0)):  # one product for all genes
+            out += (rows @ gram[0, s]).reshape(out.shape) * weights[:, s, None, None]
+        return out.mT
 
     @cached_property
     def _diagonal(self) -> list[Array]:

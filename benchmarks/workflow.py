@@ -1,0 +1,115 @@
+"""Transforms, clustering, median polish and reading, beside R and pandas."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from harness import Row, in_new_process, in_r, seconds, timed
+from models import against, within
+from workloads import KIDNEY, kidney, probes, raw
+
+import maxr
+
+
+def _rlowess() -> Row:
+    data = raw("kidney")
+    spots, logs = data.spots, np.log2(data.intensity.to_numpy()).reshape(48, -1).T
+    grid = [spots[name] + 19 * (spots[f"meta{name}"] - 1) for name in ("row", "col")]
+    peer = in_r("loess", np.column_stack([logs, *grid]))
+    return against("rlowess on kidney", timed(lambda: data.transform("rlowess")), 1, "R's `loess`", peer, 1)
+
+
+def _bootstraps() -> Iterator[Row]:
+    for kind, formula in {"fixed": "~ Dye + Array + Sample", "mixed": KIDNEY}.items():
+        fit = kidney().isel(gene=slice(1000)).fit(formula)
+        for name, options in {"tree": {}, "k-means": {"method": "kmeans", "n_groups": 5}}.items():
+            elapsed = timed(lambda: fit.macluster("Sample", **options).consensus(), 1)[1]  # noqa: B023
+            yield within(f"100 bootstraps of 1,000 genes, {kind} model, {name}", elapsed, 5)
+
+
+def _filling() -> Row:
+    setup = "from workloads import *; v = donor_values(50_000, 25, 2); rng = np.random.default_rng(1)\n"
+    setup += "data = maxr.MAData.from_xarray(v.where(rng.random(v.shape) > 0.05))"
+    elapsed, _, peak = in_new_process("data.fill_missing()", setup)
+    return Row(
+        "`fill_missing`, 50,000 x 50, 5% missing",
+        f"peak {peak:.0f} MB (in {seconds(elapsed)})",
+        "",
+        "",
+        "1,000 MB",
+        peak < 1000,
+    )
+
+
+def _polish() -> Iterator[Row]:
+    data, work = probes(22_000), "`summarize`, 22,000 sets x 11 probes x 60 arrays"
+    times = timed(lambda: data.summarize("probeset"))
+    yield against(work, times, 1, "preprocessCore", in_r("polish", data.intensity.to_numpy()[:, 0].T), 3)
+    size = data.intensity.nbytes / 1e6
+    setup = "from workloads import *; import tracemalloc; data = probes(22_000); tracemalloc.start()"
+    extra = in_new_process(
+        "data.summarize('probeset'); peak = lambda: tracemalloc.get_traced_memory()[1] / 1e6", setup
+    )[2]
+    yield Row(
+        f"The same: peak memory, with the {size:.0f} MB of input",
+        f"{size + extra:.0f} MB",
+        "",
+        f"{1 + extra / size:.1f}x the input",
+        "3x",
+        extra < 2 * size,
+    )
+    data = probes(220_000)
+    large = timed(lambda: data.summarize("probeset"), 1)[1]
+    yield Row(
+        "The same, ten times the sets",
+        seconds(large),
+        "",
+        f"{large / times[1]:.1f}x the time",
+        "11x",
+        large <= 11 * times[1],
+    )
+
+
+def _reading() -> Iterator[Row]:
+    design = pd.DataFrame({"Array": np.repeat([f"Array{k}" for k in range(100)], 2), "Dye": ["Cy5", "Cy3"] * 100})
+    values = pd.DataFrame(
+        np.random.default_rng(0).lognormal(6, 1, (50_000, 200)).round(2), columns=design["Array"] + "." + design["Dye"]
+    )
+    header, *lines = values.to_csv(sep="\t", index=False).splitlines()
+    with tempfile.TemporaryDirectory() as folder:
+        paths, times = (Path(folder) / "data.txt", Path(folder) / "design.txt"), []
+        design.to_csv(paths[1], sep="\t", index=False)
+        for copies in (1, 10):
+            with paths[0].open("w") as stream:
+                stream.write(f"ID\t{header}\n")
+                stream.writelines(f"g{k}\t{line}\n" for k, line in enumerate(lines * copies))
+            times.append(timed(lambda: maxr.read_madata(*paths), 3 if copies == 1 else 1)[1])
+            if copies == 1:
+                peer = timed(lambda: pd.read_csv(paths[0], sep="\t"))[1]
+                result = f"{times[0] / peer:.1f}x its time"
+                yield Row(
+                    "`read_madata`, 50,000 spots x 200 channels",
+                    seconds(times[0]),
+                    f"`pandas.read_csv`: {seconds(peer)}",
+                    result,
+                    "2x",
+                    times[0] <= 2 * peer,
+                )
+    yield Row(
+        "The same, ten times the spots",
+        seconds(times[1]),
+        "",
+        f"{times[1] / times[0]:.1f}x the time",
+        "11x",
+        times[1] <= 11 * times[0],
+    )
+
+
+def workflow() -> Iterator[Row]:
+    yield _rlowess()
+    yield from _bootstraps()
+    yield _filling()
+    yield from _polish()
+    yield from _reading()
