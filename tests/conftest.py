@@ -1,4 +1,5 @@
 import os
+import shutil
 
 import pytest
 from shared_data import SHARED
@@ -8,6 +9,13 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("reference") and not (SHARED / "reference").is_dir():
-        if os.environ.get("MAXR_REQUIRE_REFERENCE"):
-            pytest.fail("the reference data are required, but there is no folder ../shared")
-        pytest.skip("needs the real data and R's answers in ../shared")
+        _unavailable("needs the real data and R's answers in ../shared")
+
+
+def _unavailable(reason):
+    (pytest.fail if os.environ.get("MAXR_NO_SKIPS") else pytest.skip)(reason)
+
+
+@pytest.fixture
+def chromium():
+    return shutil.which("chromium") or _unavailable("needs Chromium on the PATH")

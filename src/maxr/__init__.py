@@ -1,6 +1,6 @@
 """Fixed and mixed ANOVA models for every gene, permutation tests and median polish, on xarray."""
 
-from maxr import datasets, pl
+from maxr import _report, datasets, pl  # noqa: F401 - importing _report enables MATest.report
 from maxr._errors import DesignError, FileFormatError
 from maxr._functions import adjust_pvalues, iqroq, median_polish
 from maxr._objects.cluster import ConsensusGroups, ConsensusTree, MACluster

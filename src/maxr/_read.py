@@ -73,6 +73,11 @@ def from_anndata(
         dye: The obs column that names each channel's dye.
         reference: A boolean obs column, True for reference channels.
         center: Set ``offset`` to each channel's mean, which the model removes.
+
+    Examples:
+        >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+        >>> maxr.from_anndata(data.to_anndata()).values.equals(data.values)
+        True
     """
     return MAData._of(anndata_data.from_anndata(anndata_data.opened(adata), layer, array, dye, reference, center))
 

@@ -19,7 +19,7 @@ from maxr._read import from_anndata, read_madata
 from maxr._stats.scales import Power
 from maxr.datasets import simulate
 
-_TEST_FILES = ("results.tsv", "test.nc")
+_TEST_FILES = ("results.tsv", "test.nc", "report.html")
 
 
 def demo(options: Namespace) -> None:
@@ -114,6 +114,7 @@ def _outputs(folder: str, *names: str) -> Iterator[list[Path]]:
 def _write_test(test: MATest, drafts: list[Path]) -> None:
     write_table(test.to_frame(), drafts[0])
     test.save(drafts[1])
+    test.report(drafts[2])
 
 
 def _print_test(test: MATest, folder: str) -> None:

@@ -46,6 +46,13 @@ class MAData(Experiment):
             dye: The design column that names each channel's dye.
             reference: A boolean design column, True for reference channels.
             center: Set ``offset`` to each channel's mean, which the model removes.
+
+        Examples:
+            >>> import pandas as pd
+            >>> values = pd.DataFrame({"s1": [7.1, 9.0], "s2": [7.4, 8.2]}, index=["Actb", "Myc"])
+            >>> design = pd.DataFrame({"diet": ["low", "high"]}, index=["s2", "s1"])
+            >>> list(maxr.MAData.from_frame(values, design).design["diet"])
+            ['high', 'low']
         """
         dataset = frames.from_frame(values, design, array, dye, reference)
         arguments = {"array": array, "dye": dye, "reference": reference, "center": center}
@@ -134,6 +141,12 @@ class MAData(Experiment):
             variance: For ``"noest"``: a mapping from each component to its variance, or a (gene, component) table.
             executor: A ``dask.distributed.Client`` or any ``concurrent.futures.Executor``. It never changes the result.
             progress: Show a bar. By default one shows once a terminal or notebook has waited a second.
+
+        Examples:
+            >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+            >>> fit = data.fit("~ Treatment + (1 | Sample)")
+            >>> fit.variance.shape, fit.effects("Treatment").shape
+            ((200, 2), (200, 3))
         """
         if not isinstance(model, MAModel):
             return fit_model(

@@ -37,7 +37,12 @@ class Experiment(Designed):
         return view_of(self._data["flag"])
 
     def sel(self, indexers: Mapping[str, Any] | None = None, **more: Any) -> Self:
-        """Select by label, as xarray does, but never drop a dimension. The offsets stay as they are."""
+        """Select by label, as xarray does, but never drop a dimension. The offsets stay as they are.
+
+        Examples:
+            >>> maxr.datasets.simulate("loop", 400).sel(array="Array1").intensity.shape
+            (1, 2, 400)
+        """
         return self._select("sel", {**(indexers or {}), **more})
 
     def isel(self, indexers: Mapping[str, Any] | None = None, **more: Any) -> Self:
@@ -62,6 +67,11 @@ class Experiment(Designed):
                 For any number, ``"quantile"``, ``"median"``, ``"center"``, ``"power"`` or ``"logcpm"``.
             **options: ``span``, ``degree`` and ``robust`` for the lowess methods; ``lolim`` and ``uplim`` for the
                 shifts; ``cr`` and ``cg`` for the linlogs; ``lam`` and ``shift`` for ``"power"``.
+
+        Examples:
+            >>> raw = maxr.datasets.simulate("loop", 400)
+            >>> raw.transform("glowess", span=0.3).history[-1]["span"]
+            0.3
         """
         dataset, used = transforms.transform(self._data, self._variable, method, options)
         return self._then(dataset, "transform", method=method, **used)

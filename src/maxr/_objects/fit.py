@@ -151,6 +151,13 @@ class MAFit(Designed):
             rng: A seed, or a Generator to draw one from.
             executor: A ``dask.distributed.Client`` or any ``concurrent.futures.Executor``. It never changes the result.
             progress: Show a bar. By default one shows once a terminal or notebook has waited a second.
+
+        Examples:
+            >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+            >>> fit = data.fit("~ Treatment + (1 | Sample)")
+            >>> test = fit.matest("Treatment", "pairwise", n_perm=100).adj_pval()
+            >>> list(test.q_perm.contrast.values)
+            ['A - B', 'A - C', 'B - C']
         """
         if not isinstance(critical, Real) or not 0 < critical <= 1:
             raise ValueError(f"critical is {critical!r}. Give a quantile above 0 and at most 1.")
@@ -205,6 +212,13 @@ class MAFit(Designed):
                 replacement. ``"auto"`` takes residuals for genes and features for samples.
             n_boot: How many replicates.
             rng: A seed, or a Generator to draw one from.
+
+        Examples:
+            >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+            >>> fit = data.fit("~ Treatment + (1 | Sample)")
+            >>> cluster = fit.macluster("Treatment", data.genes["differential"], method="kmeans", n_groups=3)
+            >>> cluster.consensus(0.7).group.shape
+            (20,)
         """
         request = {"what": what, "method": method, "n_groups": n_groups, "distance": distance, "linkage": linkage}
         request |= {"resample": resample, "n_boot": n_boot, "rng": seed_of(rng)}

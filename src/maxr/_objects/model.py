@@ -28,6 +28,11 @@ class MAModel(Designed):
         formula: Such as ``"~ Dye + Strain * Diet + (1 | Array)"``. It is parsed, never evaluated.
         random: Further random terms, such as ``"~ Array + Sample"``.
         covariate: The columns to take as amounts, whatever their type.
+
+    Examples:
+        >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+        >>> dict(maxr.MAModel(data, "~ Treatment", random="~ Sample").df)
+        {'Treatment': 2, 'Sample': 9, 'Residual': 12}
     """
 
     __slots__ = ()

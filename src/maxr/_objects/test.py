@@ -1,8 +1,9 @@
 """MATest: statistics and p-values for every gene."""
 
 import json
+from collections.abc import Callable
 from numbers import Real
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from maxr._errors import check_choice, check_count
 from maxr._io import anndata_data
 from maxr._io.anndata_results import with_results
 from maxr._io.layout import annotation_table
+from maxr._io.source import PathLike
 from maxr._objects.base import bare, count, shortened, view_of
 from maxr._objects.experiment import Designed
 from maxr._objects.ranking import ranked_groups
@@ -37,6 +39,7 @@ class MATest(Designed):
 
     __slots__ = ()
     _made_by = "MAFit.matest()"
+    _write_report: ClassVar[Callable[["MATest", PathLike], None]]
 
     F = _result("F", "(gene, contrast, statistic): the statistics.")
     df_num = _result("df_num", "(gene, contrast): the numerator df.")
@@ -153,6 +156,10 @@ class MATest(Designed):
         adata = anndata_data.to_anndata(self._data) if adata is None else anndata_data.opened(adata)
         return with_results(adata, key, tables, groups, params | {"statistic": statistic})
 
+    def report(self, path: PathLike) -> None:
+        """Write one HTML file to send on: results, a gene table, quality plots, the design and the steps."""
+        type(self)._write_report(self, path)
+
     def _headline(self) -> str:
         return f"{self._data.attrs['term']}, for {count(self._data.sizes['gene'], 'gene')}"
 
@@ -169,6 +176,9 @@ class MATest(Designed):
         return facts | {"adjusted": data.attrs.get("adjustment", "not yet; see .adj_pval()")}
 
     def _counts(self) -> pd.DataFrame:
+        return self._cached("counts", self._count_significant)
+
+    def _count_significant(self) -> pd.DataFrame:
         """The significant genes of each contrast and statistic, and the range that other seeds would give."""
         test, rows = self._adjusted, {}
         sampled = [not each["exhaustive"] for each in json.loads(self._data.attrs["shuffles"])]
@@ -188,14 +198,14 @@ class MATest(Designed):
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["contrast", "statistic"])
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        counts = self._cached("counts", self._counts).copy()
+        counts = self._counts().copy()
         if "low" in counts:
             ranges = [f"{low} to {high}" for low, high in zip(counts.pop("low"), counts.pop("high"))]
             counts.insert(2, "Monte Carlo range", ranges)
         return {f"Significant genes at 0.05 ({self._adjusted._data.attrs['adjustment']})": counts}
 
     def _advice(self) -> list[str]:
-        counts = self._cached("counts", self._counts).xs(self._statistic("Fs"), level="statistic")
+        counts = self._counts().xs(self._statistic("Fs"), level="statistic")
         if "low" not in counts:
             return []
         return [

@@ -37,7 +37,7 @@ def varplot(fit: MAFit, *, ax: Axes | None = None) -> Figure:
     for k, (name, column) in enumerate(fit.variance.to_pandas().items()):
         known = column.dropna().to_numpy()
         logs = np.log10(known[known > 0]) / 2
-        label = canvas.plain(name) + (f" ({1 - len(logs) / len(known):.0%} at zero)" if len(logs) < len(known) else "")
+        label = canvas.plain(name) + (f" ({len(known) - len(logs):,} at zero)" if len(logs) < len(known) else "")
         style: dict[str, Any] = {"color": canvas.SERIES[k % 7], "linestyle": canvas.LINES[k % 4], "label": label}
         if len(logs) > 2 and np.ptp(logs) > 1e-6:
             grid = np.linspace(np.quantile(logs, 0.002) - 0.2, logs.max() + 0.2, 200)

@@ -1,0 +1,90 @@
+import html
+import json
+import os
+import re
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+from builders import every_object, make_data, matrix, nested
+
+import maxr
+
+ODD = [
+    "<script>document.title='run'</script>",
+    "=SUM(A1)",
+    "</script><img src=x onerror=\"document.title='run'\">",
+    "{{ 7 * 7 }}",
+]
+# Appended to a copy of the page: it uses the table as a reader would, and leaves what it saw in the DOM.
+READER = """<script>
+const cells = (k) => [...document.querySelectorAll("#gene-table tbody tr")].map((row) => row.cells[k].textContent);
+const headers = [...document.querySelectorAll("#gene-table th")];
+const f = headers.findIndex((cell) => cell.textContent === "F");
+const seen = {first: cells(0), title: document.title};
+seen.broken = [...document.images].filter((image) => !image.src.startsWith("data:")).length;
+document.getElementById("next").click();
+seen.second = cells(0);
+headers[f].click();
+seen.rising = cells(f);
+headers[f].click();
+seen.falling = cells(f);
+const search = document.getElementById("search");
+search.value = "sum(a";
+search.dispatchEvent(new Event("input"));
+seen.found = cells(0);
+document.body.textContent = JSON.stringify(seen);
+</script>"""
+
+
+@pytest.fixture(scope="module")
+def test():
+    data = make_data(nested(["<b>A", "B"], 6), n_genes=50, sd={"donor": 1})
+    values = pd.DataFrame(matrix(data), [*ODD, *(f"g{k}" for k in range(46))], data.design.index)
+    values.iloc[:4, :12] += 20
+    values.iloc[-1] = np.nan
+    return maxr.MAData.from_frame(values, data.design).fit("~ group + (1 | donor)").matest("group", n_perm=100, rng=7)
+
+
+def test_the_report_is_one_offline_file_with_every_section(test, tmp_path):
+    test.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert [path.name for path in tmp_path.iterdir()] == ["report.html"]
+    assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)', page))
+    assert page.count("data:image/png") == 5 and page.count("<script") == 2 and "<b>A" not in page
+    for text in (
+        f"<b>{len(test.significant())}</b> of 50 genes",
+        "Monte Carlo range",
+        "seed of the shuffles is 7",
+        maxr.__version__,
+    ):
+        assert text in page
+
+
+@pytest.mark.parametrize("kind", ["MATest", "awkward MATest"])
+def test_a_loaded_test_of_any_kind_has_a_report(kind, tmp_path):
+    every_object()[kind].save(tmp_path / "test.nc")
+    maxr.load(tmp_path / "test.nc").report(tmp_path / "report.html")
+    assert "Variance".lower() in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_gene_table_in_a_browser(test, tmp_path, chromium):
+    page = tmp_path / "report.html"
+    test.report(page)
+    page.write_text(page.read_text(encoding="utf-8").replace("</body>", READER + "</body>"), encoding="utf-8")
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync dump-dom"
+    command = [
+        chromium,
+        *(f"--{flag}" for flag in flags.split()),
+        f"--user-data-dir={tmp_path / 'profile'}",
+        page.as_uri(),
+    ]
+    command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    seen, table = json.loads(html.unescape(re.search(r"<body>(\{.*\})", dom)[1])), test.top_table(None)
+    assert seen["first"] + seen["second"] == list(table.index[:40]) and set(ODD) <= set(seen["first"])
+    assert (seen["title"], seen["broken"], seen["found"]) == ("Test of group", 0, ["=SUM(A1)"])
+    assert np.array(seen["falling"], dtype=float) == pytest.approx(table["F"].nlargest(20).values, rel=1e-3)
+    assert np.array(seen["rising"], dtype=float) == pytest.approx(table["F"].nsmallest(20).values, rel=0.05)
