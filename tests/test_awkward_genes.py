@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from builders import make_data, matrix, nested, paired
+from dense import Gene, indicators
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -114,6 +115,20 @@ def test_residual_variance_may_lie_on_the_boundary_where_it_has_no_df():
     assert set(fit.status.values) == {"ok", "boundary"}
     assert (fit.variance_fractions()[:, -1] < 1e-5).sum() > 20
     assert ((df := fit.matest("group", n_perm=0).df_den[:, 0, 0]) > 1).all() and (df < 22).all()
+
+
+def test_a_likelihood_that_levels_off_is_not_followed_into_rounding_errors():
+    """Nearly collinear covariates use up the df within donors, which magnifies rounding as the ratio grows."""
+    rng = np.random.default_rng(0)
+    design = pd.DataFrame({"donor": list("aabbcdefg"), "x": rng.normal(size=9)})
+    design["z"] = design["x"] + np.r_[1e-2, 0, 0, 0, rng.normal(size=5)]
+    data = make_data(design, n_genes=300, sd={"donor": 5})
+    fit = data.fit("~ x + z + (1 | donor)")
+    assert set(fit.status.values) == {"ok", "boundary"} and (fit.variance_fractions()[:, -1] < 1e-4).sum() > 10
+    for y, variance, loglik in zip(matrix(data), fit.variance.values, fit.loglik.values):
+        assert loglik == pytest.approx(
+            Gene(y, fit.model.X.values, [indicators(design.donor)]).loglik(variance), abs=1e-4
+        )
 
 
 def test_counts_draw_a_warning_that_points_to_logcpm():

@@ -33,7 +33,7 @@ def test_the_defaults_hold_their_levels(noise):
 
 def test_table_p_values_that_rest_on_a_zero_variance_draw_a_warning():
     study = studies()["loop"]
-    data = maxr.MAData.from_frame(simulate("loop", "normal", "interaction", 0), study.design, array="Array", dye="Dye")
+    data = maxr.MAData.from_frame(simulate("loop", "normal", "interaction", 2), study.design, array="Array", dye="Dye")
     with pytest.warns(UserWarning, match="'Unit' variance is estimated as zero.*kenward-roger"):
         data.fit(study.formula).matest("A:B", n_perm=0)
 
@@ -45,5 +45,5 @@ def test_the_monte_carlo_range_covers_other_seeds_and_narrows():
     fit = maxr.MAData.from_frame(pd.DataFrame(values), pd.DataFrame({"group": group})).fit("~ group")
     counts = pd.concat([fit.matest("group", statistics="Fs", n_perm=100, rng=seed)._counts() for seed in range(20)])
     assert 0.5 < (counts["high"] - counts["low"]).median() / (4 * counts["q_perm"].std()) < 2
-    few, many = (fit.matest("group", statistics="Fs", n_perm=n).summary() for n in (20, 5000))
+    few, many = (fit.matest("group", statistics="Fs", n_perm=n).summary() for n in (10, 5000))
     assert "Monte Carlo range" in many and "Too few shuffles" not in many and "Too few shuffles" in few

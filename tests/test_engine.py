@@ -163,7 +163,7 @@ def test_the_highest_of_several_maxima_is_found():
     data = make_data(design, n_genes=3000, sd={"array": 4, "sample": 1, "loop": 8})
     engine = data.make_model("~ (1 | array) + (1 | sample)")._model.engine
     y = matrix(data).T - matrix(data).mean(axis=1)
-    arguments = engine.strata.problem(engine.design.basis, y), engine.strata.sizes, np.zeros((1, 2), bool), True
+    arguments = engine.strata.problem(engine.design.basis, y), engine.strata.sizes, np.zeros((1, 2), bool), 22.0, True
     best = maximise(*arguments, make_grid(2, 60)).deviance
     assert (maximise(*arguments, make_grid(2, 2)).deviance > best + 1e-4).sum() > 10
     assert (maximise(*arguments).deviance <= best + 1e-6).all()

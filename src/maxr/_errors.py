@@ -23,6 +23,10 @@ class FileFormatError(ValueError):
     __module__ = "maxr"
 
 
+class Unavailable(FileNotFoundError, ValueError):
+    """A file that is not there, or cannot be fetched: an OSError as usual, and a ValueError as for all bad input."""
+
+
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep in the package the cause is found."""
     frame: FrameType | None = sys._getframe()

@@ -63,13 +63,14 @@ class NullJob:
         untested, values, gaps = self.split.untested, self.pool.values.take(genes, axis=1), patterns.missing.any()
         if not self.engine.terms:
             return FixedGapNull(untested, values, patterns) if gaps else FixedNull(untested, values)
-        from maxr._stats.mixed.null import MixedGapNull, MixedNull, Recipe
+        from maxr._stats.mixed.null import MixedGapNull, MixedNull, Observed, Recipe
 
         rescale = self.options.ddf == "kenward-roger" and "F1" in self.options.statistics
         recipe = Recipe(self.split.tested.shape[1], self.options.method, rescale, "Fm" in self.options.statistics)
+        observed = Observed(values, self.pool.variance[genes], self.pool.df[genes, -1])
         if gaps:
-            return MixedGapNull(self.engine.gap_strata, untested, recipe, values, self.pool.variance[genes], patterns)
-        return MixedNull(self.engine.strata, untested, recipe, values, self.pool.variance[genes])
+            return MixedGapNull(self.engine.gap_strata, untested, recipe, observed, patterns)
+        return MixedNull(self.engine.strata, untested, recipe, observed)
 
     @cached_property
     def _borrower(self) -> Borrower:

@@ -60,9 +60,10 @@ def opened(source: Any) -> Any:
     import anndata
 
     if isinstance(source, str | os.PathLike):
+        path = existing_file(source)
         try:
-            return anndata.read_h5ad(existing_file(source))
-        except (FileNotFoundError, PermissionError, MemoryError):
+            return anndata.read_h5ad(path)
+        except (PermissionError, MemoryError):
             raise
         except Exception as error:  # HDF5 and anndata report damage in many types
             raise FileFormatError(

@@ -21,7 +21,7 @@ def as_floats(frame: pd.DataFrame) -> Array:
             bad = pd.to_numeric(column, errors="coerce").isna() & column.notna()
             if bad.any():
                 raise ValueError(
-                    f"Column {name!r} holds {column[bad].iloc[0]!r} in row {column.index[bad][0]!r}, which is no "
+                    f"Column {name!r} holds {column[bad].iloc[0]!r} in row {str(column.index[bad][0])!r}, which is no "
                     "number. "
                     "Move labels to the index, and write missing values as NaN."
                 )

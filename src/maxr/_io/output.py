@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from maxr._errors import Unavailable
 from maxr._io.source import PathLike, as_path
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -23,7 +24,7 @@ def replacing(*paths: PathLike) -> Iterator[list[Path]]:
         if target.is_dir():
             raise ValueError(f"{target} is a folder. Give the name of a file.")
         if not target.parent.is_dir():
-            raise FileNotFoundError(f"The folder {target.parent} does not exist. Make it first.")
+            raise Unavailable(f"The folder {target.parent} does not exist. Make it first.")
     if len(set(targets)) < len(targets):
         raise ValueError(f"{targets[0]} is given for two files. Give each its own name.")
     drafts = [target.with_name(f".{uuid.uuid4().hex[:12]}.part") for target in targets]

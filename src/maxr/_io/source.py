@@ -9,7 +9,7 @@ import zlib
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from maxr._errors import FileFormatError
+from maxr._errors import FileFormatError, Unavailable
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -30,7 +30,7 @@ def existing_file(path: PathLike) -> Path:
     if path.is_dir():
         raise FileFormatError(f"{path} is a folder. Name a file in it.")
     if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist. Check the name, and the folder that you are in.")
+        raise Unavailable(f"{path} does not exist. Check the name, and the folder that you are in.")
     return path
 
 

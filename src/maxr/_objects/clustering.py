@@ -1,6 +1,6 @@
 """From a fit's Dataset to an MACluster or a figure of merit: check the request, run it, and label the result."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,8 @@ def chosen_effects(fit: xr.Dataset, model: Model, term: Term, genes: Any) -> tup
     if len(term.levels) < 2:
         raise DesignError(f"{term.name!r} has one effect a gene, so there is no profile to cluster. Choose a factor.")
     if genes is not None:
-        if isinstance(genes, Iterable) and not isinstance(genes, str) and not len(list(genes)):
+        genes = list(genes) if isinstance(genes, Iterator) else genes
+        if not np.size(genes):
             raise ValueError(
                 "The gene list is empty, as when no gene is significant. Give some genes, or None for all."
             )

@@ -212,5 +212,5 @@ class MATest(Designed):
             f"Too few shuffles for a stable list: {contrast} has {row.q_perm} significant genes, but other seeds could "
             f"give {row.low} to {row.high}. Raise n_perm to {10 * self._data.attrs['n_perm']:,}."
             for contrast, row in counts.iterrows()
-            if row.high - row.low > max(0.2 * row.q_perm, 5)
+            if row.high - row.low > max(0.15 * row.q_perm, 5)
         ]

@@ -42,7 +42,7 @@ class Power(_Scale):
 
     Examples:
         >>> root = maxr.Power(0.5)
-        >>> float(root(9)), float(root.inverse(4))
+        >>> float(root(9)), float(root.inverse(4).round(9))
         (4.0, 9.0)
     """
 

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from maxr._errors import FileFormatError
+from maxr._errors import FileFormatError, Unavailable
 from maxr._io import rdata
 from maxr._io.history import with_step
 from maxr._objects.raw import RawData
@@ -61,11 +61,7 @@ def _fetch(name: str) -> Path:
         return Path(pooch.retrieve(url, "sha256:" + _SHA256[name], file, folder, downloader=downloader))
     except (OSError, ValueError) as error:
         cause = "the download fails its hash check" if type(error) is ValueError else type(error).__name__
-        raise _Unavailable(
+        raise Unavailable(
             f"Could not download {file} ({cause}). Fetch {url} and put it in {folder}, or in a folder that the "
             "environment variable MAXR_DATA_DIR names."
         ) from None
-
-
-class _Unavailable(OSError, ValueError):
-    """An OSError as for any failed download, and a ValueError as for all of maxr's refusals."""

@@ -17,8 +17,6 @@ from maxr._stats.kernels.problem import Problem, Workspace, load_gene, workspace
 from maxr._stats.kernels.starts import Starts, find_starts
 from maxr._stats.kernels.views import borrow, c_ordered
 
-# The largest position. Beyond it the residual variance is lost in the rounding of the others.
-CEILING = 22.0
 # Convergence is quadratic, so a last step this short leaves an error near its square.
 _LAST_STEP = 1e-4
 _LONGEST_STEP = 2.0
@@ -37,6 +35,7 @@ class _Search(NamedTuple):
 
     sizes: Array
     held: Array
+    ceiling: Array
     gene: Array
     evaluations: Array
     deviance: Array
@@ -49,8 +48,12 @@ class _Search(NamedTuple):
     free: Array
 
 
-def maximise(problem: Problem, sizes: Array, held: Array, restricted: bool, grid: Grid | None = None) -> Maximum:
-    """`sizes` holds each term's mean level size, and `held` (pattern, term) the ratios that stay at zero."""
+def maximise(
+    problem: Problem, sizes: Array, held: Array, ceiling: Array, restricted: bool, grid: Grid | None = None
+) -> Maximum:
+    """`sizes` holds each term's mean level size, `held` (pattern, term) the ratios that stay at zero, and `ceiling`
+    each gene's largest position.
+    """
     n_genes, k = len(problem.pattern), len(sizes)
     grid = grid or make_grid(k)
     held = np.array(held, dtype=bool, order="C")
@@ -59,6 +62,7 @@ def maximise(problem: Problem, sizes: Array, held: Array, restricted: bool, grid
     search = _Search(
         sizes=sizes,
         held=held,
+        ceiling=np.array(np.broadcast_to(ceiling, n_genes)),
         gene=np.full(WIDTH, -1),
         evaluations=np.zeros(WIDTH, int),
         deviance=np.zeros(WIDTH),
@@ -116,31 +120,31 @@ def _solve(search: _Search, lane: int) -> bool:
 
 
 @inner
-def _blocked(position: float, direction: float) -> bool:
-    return (position <= 0.0 and direction < 0.0) or (position >= CEILING and direction > 0.0)
+def _blocked(position: float, direction: float, ceiling: float) -> bool:
+    return (position <= 0.0 and direction < 0.0) or (position >= ceiling and direction > 0.0)
 
 
 @inner
 def _plan_step(search: _Search, lane: int, held: Array, pattern: int) -> bool:
     """Choose the next step from an accepted position, and tell whether it is the last."""
     position, step, free = search.position, search.step, search.free
-    steepest = 0.0
+    steepest, ceiling = 0.0, search.ceiling[search.gene[lane]]
     for k in range(len(free)):
-        free[k] = not (held[pattern, k] or _blocked(position[lane, k], -search.gradient[k]))
+        free[k] = not (held[pattern, k] or _blocked(position[lane, k], -search.gradient[k], ceiling))
         if free[k]:
             steepest = max(steepest, abs(search.gradient[k]))
     definite, changed = False, True
     while changed:
         definite, changed = _solve(search, lane), False
         for k in range(len(free)):
-            if free[k] and _blocked(position[lane, k], step[lane, k]):
+            if free[k] and _blocked(position[lane, k], step[lane, k], ceiling):
                 free[k], changed = False, True
     longest, share = 0.0, 1.0
     for k in range(len(free)):
         length = abs(step[lane, k])
         longest = max(longest, length)
         # A hair past the bound, so that clipping lands exactly on it.
-        room = 1e-14 + (position[lane, k] if step[lane, k] < 0.0 else CEILING - position[lane, k])
+        room = 1e-14 + (position[lane, k] if step[lane, k] < 0.0 else ceiling - position[lane, k])
         if length * share > min(room, _LONGEST_STEP):
             share = min(room, _LONGEST_STEP) / length
     flat = steepest < 1e-10
@@ -166,7 +170,9 @@ def _advance(work: Workspace, search: _Search, lane: int, sizes: Array, held: Ar
             search.step[lane, k] *= 0.5
             done &= not abs(search.step[lane, k]) > 1e-8
     for k in range(len(sizes)):
-        search.trial[lane, k] = min(max(search.position[lane, k] + search.step[lane, k], 0.0), CEILING)
+        search.trial[lane, k] = min(
+            max(search.position[lane, k] + search.step[lane, k], 0.0), search.ceiling[search.gene[lane]]
+        )
     return done
 
 

@@ -14,10 +14,11 @@ from maxr._stats.mixed.strata import Layout, Strata
 from maxr._stats.status import Status
 from maxr._stats.wald import Covariance
 
-# A position beyond this means that the residual variance is zero, to rounding.
-NO_RESIDUAL = 20.0
-# Where a gene has no residual df the likelihood stays finite there, and flattens out earlier.
-FLAT = 13.0
+# The largest position of a ratio, and where the residual variance counts as zero.
+_CEILING, _NO_RESIDUAL = 22.0, 20.0
+# The same for a gene without residual df. Its restricted likelihood levels off, and rounding would soon pass for a
+# rise.
+_LOW_CEILING, FLAT = 14.0, 13.0
 
 
 def is_restricted(method: str) -> bool:
@@ -62,7 +63,7 @@ def minque(problem: Problem, held: Array, restricted: bool) -> tuple[Array, Arra
 
 
 def estimate_variances(
-    problem: Problem, layout: Layout, held: Array, method: str, given: Array | None, n_kept: int
+    problem: Problem, layout: Layout, held: Array, residual_df: Array, method: str, given: Array | None, n_kept: int
 ) -> tuple[Array, Array, Evaluation]:
     """(gene, component) variances, whether each gene converged, and the evaluation at those variances.
 
@@ -73,7 +74,9 @@ def estimate_variances(
         per_pattern = np.zeros((len(problem.gram), held.shape[1]), dtype=bool)
         per_pattern[problem.pattern] = held
         smaller = reduced(problem, n_kept) if restricted and isinstance(layout, Strata) else problem
-        maximum = maximise(smaller, layout.sizes, per_pattern, restricted)
+        maximum = maximise(
+            smaller, layout.sizes, per_pattern, np.where(residual_df > 0, _CEILING, _LOW_CEILING), restricted
+        )
         # With no column moved, X is orthonormal, and the smaller problem's constant is zero.
         at_best = evaluate(problem if n_kept else smaller, maximum.ratios, n_kept, restricted=restricted)
         return variances_of(layout, maximum.ratios, at_best.rss / at_best.dof), maximum.converged, at_best
@@ -98,12 +101,14 @@ class MixedGenes:
         held = np.zeros((len(problem.pattern), len(layout.order)), dtype=bool)
         if isinstance(layout, GapStrata) and given is None:
             held = unidentified(problem, layout.sizes)
-        variance, converged, at = estimate_variances(problem, layout, held, method, given, 0)
+        variance, converged, at = estimate_variances(problem, layout, held, residual_df, method, given, 0)
         logdet = at.logdet
         if is_restricted(method):
             logdet = logdet + (~problem.dropped[:, problem.edges[-1] :] @ self.fixed.design.log_pivots)[problem.pattern]
         farthest = np.log1p(ratios_of(layout, variance) * layout.sizes).max(axis=1)
-        unbounded = (given is None) & (farthest > NO_RESIDUAL) & (residual_df > 0)
+        unbounded = (given is None) & np.where(
+            residual_df > 0, farthest > _NO_RESIDUAL, (farthest > FLAT) & (method == "ML")
+        )
         conditions = {
             Status.NO_RESIDUAL_VARIANCE: unbounded | ~(variance[:, -1] > 0),
             Status.NOT_CONVERGED: ~converged,

@@ -28,18 +28,26 @@ class Recipe(NamedTuple):
     moderated: bool
 
 
+class Observed(NamedTuple):
+    """Some genes, and what their own fit found."""
+
+    values: Array  # (observation, gene)
+    variance: Array
+    residual_df: Array
+
+
 class MixedNull:
     """Complete genes. A shuffle changes only the last columns of W, so the other products are made once."""
 
-    def __init__(self, strata: Strata, untested: Array, recipe: Recipe, values: Array, variance: Array) -> None:
-        self._strata, self._recipe, self._variance = strata, recipe, variance
-        residuals = values - untested @ (untested.T @ values)
+    def __init__(self, strata: Strata, untested: Array, recipe: Recipe, genes: Observed) -> None:
+        self._strata, self._recipe, self._genes = strata, recipe, genes
+        residuals = genes.values - untested @ (untested.T @ genes.values)
         self._design, self._data = strata.split(strata.columns(untested)), strata.split(residuals)
         self._still = strata.problem(untested, residuals)
 
     def fit(self, moved: Array) -> NullFit:
         n_shuffles, n_observations, width = moved.shape
-        (n_strata, still), n_genes = self._still.gram.shape[1:3], len(self._variance)
+        (n_strata, still), n_genes = self._still.gram.shape[1:3], len(self._genes.variance)
         gram = np.empty((n_shuffles, n_strata, still + width, still + width))
         cross = np.empty((n_shuffles, n_genes, n_strata, still + width + 1))
         gram[:, :, :still, :still] = self._still.gram
@@ -51,17 +59,15 @@ class MixedNull:
             gram[:, s, still:, still:] = columns @ columns.mT
             cross[:, :, s, still:-1] = (part.T @ self._data[s]).reshape(n_shuffles, width, -1).mT
         problem = self._strata.stack(gram, cross)
-        return _refit(problem, lambda: problem, self._strata, self._recipe, self._variance)
+        return _refit(problem, lambda: problem, self._strata, self._recipe, self._genes)
 
 
 class MixedGapNull:
     """Genes with missing values. Their Gram matrices are too large to keep, and are built again when needed."""
 
-    def __init__(
-        self, strata: GapStrata, untested: Array, recipe: Recipe, values: Array, variance: Array, patterns: Patterns
-    ) -> None:
-        self._strata, self._untested, self._recipe, self._variance = strata, untested, recipe, variance
-        self._patterns, self._residuals = patterns, LeastSquares(untested, patterns).solve(values)[1]
+    def __init__(self, strata: GapStrata, untested: Array, recipe: Recipe, genes: Observed, patterns: Patterns) -> None:
+        self._strata, self._untested, self._recipe, self._genes = strata, untested, recipe, genes
+        self._patterns, self._residuals = patterns, LeastSquares(untested, patterns).solve(genes.values)[1]
 
     def _problem(self, moved: Array) -> Problem:
         parts = [
@@ -72,19 +78,19 @@ class MixedGapNull:
         return Problem(*map(np.concatenate, list(zip(*parts))[:-1]), edges=self._strata.edges)  # type: ignore[misc]
 
     def fit(self, moved: Array) -> NullFit:
-        return _refit(self._problem(moved), lambda: self._problem(moved), self._strata, self._recipe, self._variance)
+        return _refit(self._problem(moved), lambda: self._problem(moved), self._strata, self._recipe, self._genes)
 
 
 def _refit(
-    problem: Problem, rebuild: Callable[[], Problem], layout: Layout, recipe: Recipe, observed: Array
+    problem: Problem, rebuild: Callable[[], Problem], layout: Layout, recipe: Recipe, genes: Observed
 ) -> NullFit:
     width, method, which = recipe.width, recipe.method, np.arange(len(problem.pattern))
     hypotheses = Blocks(np.eye(width), np.array([0, width]))
-    shape = (len(which) // len(observed), len(observed), -1)
-    observed = np.tile(observed, (shape[0], 1))
+    shape = (len(which) // len(genes.variance), len(genes.variance), -1)
+    observed, residual_df = np.tile(genes.variance, (shape[0], 1)), np.tile(genes.residual_df, shape[0])
     given = observed if method == "noest" else None
     held = np.isnan(observed[:, layout.order])
-    variance, _, at = estimate_variances(problem, layout, held, method, given, width)
+    variance, _, at = estimate_variances(problem, layout, held, residual_df, method, given, width)
     failed = problem.dropped[problem.pattern, -width:].any(axis=1) | ~(variance[:, -1] > 0)
     if given is None:  # a shuffle can confound the tested columns with a random term of few levels
         failed |= (unidentified(problem, layout.sizes) & ~held).any(axis=1)
