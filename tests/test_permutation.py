@@ -97,7 +97,7 @@ def draws(data, formula, term, within=None, n=200):
     split = Split(model, make_hypotheses(model, model.find(term), None, False).on_columns.rows)
     shuffles = Shuffles(model, split, term, n, 0, within)
     sources = shuffles._draw(shuffles._exchange, 0, n, 0)
-    return data.design[term].astype(str).values[sources], shuffles
+    return data.design[term].to_numpy(dtype=str)[sources], shuffles
 
 
 def two_dye(design):
@@ -116,7 +116,7 @@ def test_labels_move_with_whole_samples_and_references_stay():
 @pytest.mark.parametrize("terms", ["Dye + Array", "Array", "Dye", "1"])
 def test_array_rules(design, terms):
     data = two_dye(design).isel(array=slice(0, 13))
-    own = data.design.Treatment.astype(str).values.reshape(-1, 2)
+    own = data.design.Treatment.to_numpy(dtype=str).reshape(-1, 2)
     labels = draws(data, f"~ {terms} + Treatment", "Treatment")[0].reshape(200, -1, 2)
     assert ((labels == "Reference") == (own == "Reference")).all()
     keeps_pairs = all(sorted(map(sorted, each.tolist())) == sorted(map(sorted, own.tolist())) for each in labels)

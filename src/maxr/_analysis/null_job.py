@@ -67,10 +67,10 @@ class NullJob:
 
         rescale = self.options.ddf == "kenward-roger" and "F1" in self.options.statistics
         recipe = Recipe(self.split.tested.shape[1], self.options.method, rescale, "Fm" in self.options.statistics)
-        observed = Observed(values, self.pool.variance[genes], self.pool.df[genes, -1])
+        observed = Observed(self.pool.variance[genes], self.pool.df[genes, -1])
         if gaps:
-            return MixedGapNull(self.engine.gap_strata, untested, recipe, observed, patterns)
-        return MixedNull(self.engine.strata, untested, recipe, observed)
+            return MixedGapNull(self.engine.gap_strata, untested, values, recipe, observed, patterns)
+        return MixedNull(self.engine.strata, untested, values, recipe, observed)
 
     @cached_property
     def _borrower(self) -> Borrower:

@@ -114,7 +114,6 @@ def _covariate(channels: Channels, name: str, column: pd.Series) -> Covariate:
     if bad.any():
         raise DesignError(
             f"Covariate {name!r} is {column[bad].iloc[0]!r} for {column.index[bad][0]!r}, which is not a finite "
-            "number. "
-            "Correct it, or use the column as a factor."
+            "number. Correct it, or use the column as a factor."
         )
     return Covariate(name, np.repeat(np.where(np.isfinite(values), values, 0.0), channels.n_rep))

@@ -22,8 +22,7 @@ def as_floats(frame: pd.DataFrame) -> Array:
             if bad.any():
                 raise ValueError(
                     f"Column {name!r} holds {column[bad].iloc[0]!r} in row {str(column.index[bad][0])!r}, which is no "
-                    "number. "
-                    "Move labels to the index, and write missing values as NaN."
+                    "number. Move labels to the index, and write missing values as NaN."
                 )
     return frame.to_numpy(dtype=float, na_value=np.nan)
 
@@ -46,8 +45,7 @@ def from_frame(
         )
         raise DesignError(
             f"The design has no row for the columns {listing(wanted[rows < 0], 5)}; its index holds "
-            f"{listing(known, 5)}. "
-            f"Index the design by channel, with design.set_index(...).{turned}"
+            f"{listing(known, 5)}. Index the design by channel, with design.set_index(...).{turned}"
         )
     grid = ChannelGrid(design.iloc[rows], array, dye, reference)
     return data_dataset(grid, pd.DataFrame(index=values.index), grid.place(as_floats(values).T))

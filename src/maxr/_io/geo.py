@@ -23,8 +23,7 @@ def read(path: PathLike) -> xr.Dataset:
     if begin is None or end is None:
         raise FileFormatError(
             f"{text.name} has no line !series_matrix_table_{'begin' if begin is None else 'end'}, so it is cut off, "
-            "or no "
-            "series matrix. Download the series' _series_matrix.txt.gz again."
+            "or no series matrix. Download the series' _series_matrix.txt.gz again."
         )
     filled = [index for index in range(begin + 1, end) if not text.is_blank(index)]
     if len(filled) < 2:

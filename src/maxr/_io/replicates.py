@@ -99,8 +99,7 @@ def _adjacent(raw: xr.Dataset, n_rep: int) -> tuple[Array, Array]:
         first = differ.argmax()
         raise ValueError(
             f"With n_rep={n_rep}, spots {first * n_rep + 1} to {(first + 1) * n_rep} would be one gene, but their IDs "
-            "are "
-            f"{list(ids[first])}. Correct n_rep, or pass by='gene_id' if replicates are not adjacent."
+            f"are {list(ids[first])}. Correct n_rep, or pass by='gene_id' if replicates are not adjacent."
         )
     return np.arange(n_spots) // n_rep, make_unique(ids[:, 0])
 

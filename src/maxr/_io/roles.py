@@ -145,8 +145,7 @@ def _check_position(table: Table, channels: ChannelGrid, found: Array, named: Ar
     if identifier is not None and identifier > found.max():
         raise FileFormatError(
             f"{table.text.at(table.header_line)}: the IDs stand after the intensities, so the columns' order is in "
-            "doubt. "
-            "Put the annotation first, or name the columns as Array.Dye."
+            "doubt. Put the annotation first, or name the columns as Array.Dye."
         )
     for row, column in enumerate(found):
         dye = named_dye(table.names[column], channels.dyes)

@@ -56,8 +56,7 @@ def run_test(
     if np.isnan(p_own).all():
         raise DesignError(
             f"No gene can be tested for {hypotheses.names[0]!r}: each lacks the values for one of its levels, or has "
-            "no "
-            "denominator df. Test contrasts between the levels that have values, or use a simpler model."
+            "no denominator df. Test contrasts between the levels that have values, or use a simpler model."
         )
     done: list[dict[str, Any]] = []
     if permutation is not None:

@@ -16,8 +16,7 @@ from maxr._stats.wald import Covariance
 
 # The largest position of a ratio, and where the residual variance counts as zero.
 _CEILING, _NO_RESIDUAL = 22.0, 20.0
-# The same for a gene without residual df. Its restricted likelihood levels off, and rounding would soon pass for a
-# rise.
+# The same without residual df, where the restricted likelihood levels off and rounding soon passes for a rise.
 _LOW_CEILING, FLAT = 14.0, 13.0
 
 
@@ -44,6 +43,16 @@ def without_data(problem: Problem) -> Problem:
     return problem._replace(
         cross=np.zeros((len(problem.gram), *problem.cross.shape[1:])), pattern=np.arange(len(problem.gram))
     )
+
+
+def covariance_at(problem: Problem, layout: Layout, variance: Array, n_kept: int) -> Covariance:
+    """Of the last `n_kept` coefficients. It needs no data. Genes of one pattern and variances share it, as in F3."""
+    ratios, shared = ratios_of(layout, variance), np.empty((len(problem.gram), len(layout.order)))
+    shared[problem.pattern] = ratios
+    if np.array_equal(shared[problem.pattern], ratios):
+        return Covariance(evaluate(without_data(problem), shared, n_kept).inverse, problem.pattern, variance[:, -1])
+    zeros = problem._replace(cross=np.zeros((len(ratios), *problem.cross.shape[1:])))
+    return Covariance(evaluate(zeros, ratios, n_kept).inverse, np.arange(len(ratios)), variance[:, -1])
 
 
 def unidentified(problem: Problem, sizes: Array) -> Array:
@@ -126,12 +135,9 @@ class MixedGenes:
         return evaluate(self.problem, ratios, n_kept, restricted=restricted, derivatives=derivatives)
 
     def covariance(self, rows: Array, variance: Array) -> Covariance:
-        """Of rows @ coefficients. Genes with one pattern and the same variances, as F3 gives them, share one."""
-        problem, which = self.problem, np.arange(len(variance))
-        if (variance == variance[0]).all():
-            problem, which = without_data(problem), problem.pattern
-        ratios = ratios_of(self.layout, variance[: len(problem.pattern)])
-        return Covariance(congruent(rows, evaluate(problem, ratios, rows.shape[1]).inverse), which, variance[:, -1])
+        """Of rows @ coefficients."""
+        whole = covariance_at(self.problem, self.layout, variance, rows.shape[1])
+        return whole._replace(matrices=congruent(rows, whole.matrices))
 
     def coefficients(self, evaluation: Evaluation) -> Array:
         return self.fixed.coefficients + evaluation.coefficients[:, -self.fixed.coefficients.shape[1] :]

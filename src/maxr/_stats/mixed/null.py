@@ -12,7 +12,7 @@ from maxr._stats.kernels.problem import Problem
 from maxr._stats.least_squares import LeastSquares, Patterns
 from maxr._stats.mixed.denominator import kenward_roger, satterthwaite
 from maxr._stats.mixed.gaps import GapStrata
-from maxr._stats.mixed.genes import estimate_variances, is_restricted, ratios_of, unidentified
+from maxr._stats.mixed.genes import covariance_at, estimate_variances, is_restricted, ratios_of, unidentified
 from maxr._stats.mixed.strata import Layout, Strata
 from maxr._stats.mixed.uncertainty import Uncertainty
 from maxr._stats.moderate import Moderation
@@ -29,9 +29,8 @@ class Recipe(NamedTuple):
 
 
 class Observed(NamedTuple):
-    """Some genes, and what their own fit found."""
+    """What some genes' own fit found."""
 
-    values: Array  # (observation, gene)
     variance: Array
     residual_df: Array
 
@@ -39,9 +38,9 @@ class Observed(NamedTuple):
 class MixedNull:
     """Complete genes. A shuffle changes only the last columns of W, so the other products are made once."""
 
-    def __init__(self, strata: Strata, untested: Array, recipe: Recipe, genes: Observed) -> None:
+    def __init__(self, strata: Strata, untested: Array, values: Array, recipe: Recipe, genes: Observed) -> None:
         self._strata, self._recipe, self._genes = strata, recipe, genes
-        residuals = genes.values - untested @ (untested.T @ genes.values)
+        residuals = values - untested @ (untested.T @ values)
         self._design, self._data = strata.split(strata.columns(untested)), strata.split(residuals)
         self._still = strata.problem(untested, residuals)
 
@@ -59,15 +58,18 @@ class MixedNull:
             gram[:, s, still:, still:] = columns @ columns.mT
             cross[:, :, s, still:-1] = (part.T @ self._data[s]).reshape(n_shuffles, width, -1).mT
         problem = self._strata.stack(gram, cross)
-        return _refit(problem, lambda: problem, self._strata, self._recipe, self._genes)
+        designs = problem._replace(cross=problem.cross[:0].copy())  # all groups' fits are held at once, so not the data
+        return _refit(problem, lambda: designs, self._strata, self._recipe, self._genes)
 
 
 class MixedGapNull:
     """Genes with missing values. Their Gram matrices are too large to keep, and are built again when needed."""
 
-    def __init__(self, strata: GapStrata, untested: Array, recipe: Recipe, genes: Observed, patterns: Patterns) -> None:
+    def __init__(
+        self, strata: GapStrata, untested: Array, values: Array, recipe: Recipe, genes: Observed, patterns: Patterns
+    ) -> None:
         self._strata, self._untested, self._recipe, self._genes = strata, untested, recipe, genes
-        self._patterns, self._residuals = patterns, LeastSquares(untested, patterns).solve(genes.values)[1]
+        self._patterns, self._residuals = patterns, LeastSquares(untested, patterns).solve(values)[1]
 
     def _problem(self, moved: Array) -> Problem:
         parts = [
@@ -109,10 +111,8 @@ def _refit(
             rescaled = wald(estimates, Covariance(adjusted, which, variance[:, -1]), hypotheses)[0] * factors
 
     def statistic_at(other: Array) -> Array:
-        other = other.reshape(len(which), -1)
-        inverse = evaluate(rebuild(), ratios_of(layout, other), width).inverse
-        scale = np.where(failed, np.nan, other[:, -1])
-        return wald(estimates, Covariance(inverse, which, scale), hypotheses)[0].reshape(shape)
+        covariance = covariance_at(rebuild(), layout, other.reshape(len(failed), -1), width)
+        return np.where(failed, np.nan, wald(estimates, covariance, hypotheses)[0][:, 0]).reshape(shape)
 
     moderation = None if df is None else Moderation(own.reshape(shape), spread.reshape(shape), df)
     return NullFit(variance.reshape(shape), rescaled.reshape(shape), statistic_at, moderation)
