@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from builders import make_data, matrix, nested
 
 import maxr
 
@@ -36,6 +37,28 @@ def test_table_p_values_that_rest_on_a_zero_variance_draw_a_warning():
     data = maxr.MAData.from_frame(simulate("loop", "normal", "interaction", 2), study.design, array="Array", dye="Dye")
     with pytest.warns(UserWarning, match="'Unit' variance is estimated as zero.*kenward-roger"):
         data.fit(study.formula).matest("A:B", n_perm=0)
+
+
+@pytest.fixture(scope="module")
+def sparse_fit():
+    """The first 800 genes have two donors a group, with one value each. The last 200 respond."""
+    design = nested("AB", 6, 2)
+    values = matrix(make_data(design, n_genes=4000, sd={"donor": 3}))
+    values[:800, ~np.isin(range(24), [0, 2, 12, 14])] = np.nan
+    values[-200:, :12] += 18
+    return make_data(design, values).fit("~ group + (1 | donor)")
+
+
+@pytest.mark.filterwarnings("ignore:.*estimated as zero")
+def test_fm_holds_its_level_in_genes_with_few_values(sparse_fit):
+    assert 0.02 < (sparse_fit.matest("group", statistics="Fm", n_perm=0).p_tab[:800] <= 0.05).mean() < 0.08
+
+
+def test_pooled_p_values_of_genes_with_few_values_draw_a_warning(sparse_fit, recwarn):
+    sparse_fit.matest("group", n_perm=20, pool=False)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="pooled p-value alone, with far fewer values.*n_obs"):
+        sparse_fit.matest("group", n_perm=20)
 
 
 def test_the_monte_carlo_range_covers_other_seeds_and_narrows():

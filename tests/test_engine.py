@@ -12,6 +12,7 @@ from scipy import stats
 import maxr
 from maxr._stats.kernels.grid import make_grid
 from maxr._stats.kernels.newton import maximise
+from maxr._stats.moderate import squeeze
 
 RANDOM = {
     "none": lambda d: {},
@@ -74,6 +75,21 @@ def test_statistics_df_effects_and_residuals(kind, method, seed):
         assert_allclose(fit.residuals[:, 0, g].dropna("array"), residuals, atol=1e-9)
         for term, blup in zip(RANDOM[kind](design), blups):
             assert_allclose(fit.effects(term)[g], blup, atol=1e-9)
+
+
+def test_mixed_fm_squeezes_each_covariance_relative_to_what_the_genes_values_allow():
+    (fit, genes, _), rows = setting("crossed", 0, n_genes=30), group_rows()
+    variance = fit.variance.values
+
+    def spread(gene, at):
+        return np.sqrt(np.linalg.det(rows @ gene.solve(at)[1] @ rows.T))
+
+    relative = np.array([spread(g, v) / spread(g, variance.mean(axis=0)) for g, v in zip(genes, variance)])
+    f1, df = np.array([(g.f(rows, v), g.satterthwaite(rows, v)) for g, v in zip(genes, variance)]).T
+    squeezed, prior_df = squeeze(relative, df)  # which the frozen tests compare with limma
+    test = fit.matest("group", statistics="Fm", n_perm=0).to_frame()
+    assert_allclose(test["F"], f1 * relative / squeezed, rtol=1e-6)
+    assert_allclose(test["df_den"], df + prior_df, rtol=1e-5)
 
 
 @pytest.mark.parametrize("method", ["MINQE-I", "MINQE-UI"])

@@ -121,7 +121,8 @@ class NullJob:
                 borrowed = _cut(self._borrower.variances(name, variance), fits)
                 out.append(_join([fit.at(part) for fit, part in zip(fits, borrowed)]))
             elif name == "Fm":
-                parts = Moderation(*map(_join, zip(*(fit.moderation or () for fit in fits))))
+                means = _cut(self._borrower.variances("F3", variance), fits)
+                parts = Moderation(*map(_join, zip(*(fit.moderation(mean) for fit, mean in zip(fits, means)))))
                 out.append(moderated(parts, self.pool.mean[self._groups[0]] if self.options.trend else None)[0])
             else:
                 out.append(_join([fit.own for fit in fits]))
@@ -138,5 +139,5 @@ def _cut(array: Array, fits: list[NullFit]) -> list[Array]:
 
 def _with_variance(fit: NullFit, given: Array) -> NullFit:
     own = fit.at(given)
-    moderation = fit.moderation and Moderation(own, np.broadcast_to(given, own.shape), fit.moderation.df)
-    return NullFit(np.broadcast_to(given, fit.variance.shape), own, fit.at, moderation)
+    moderation = Moderation(own, np.broadcast_to(given, own.shape), fit.moderation(given).df)
+    return NullFit(np.broadcast_to(given, fit.variance.shape), own, fit.at, lambda _: moderation)

@@ -12,8 +12,6 @@ from maxr._design.degrees import Degrees, containing_term
 from maxr._design.hypotheses import Hypotheses
 from maxr._design.model import Model
 from maxr._design.variables import combine
-from maxr._errors import warn
-from maxr._stats.adjust import adjust
 from maxr._stats.engine import Engine
 from maxr._stats.fixed import FixedGenes
 from maxr._stats.least_squares import orthonormal
@@ -45,7 +43,7 @@ class TableJob:
 
     def __call__(self, task: tuple[Measurements, Results]) -> Results:
         measurements, fit = task
-        names = ["F1", "unscaled", "spread", "df", "moderation_df", "effect", "se", *self._borrowing]
+        names = ["F1", "unscaled", "spread", "df", "moderation_df", "effect", "se", *_borrowed(self.options)]
         out = {name: np.full((measurements.n_genes, len(self.hypotheses.sizes)), np.nan) for name in names}
         for genes, fixed in self.engine.groups(measurements.load(), fit["fitted"]):
             part = {name: array[genes] for name, array in fit.items()}
@@ -60,10 +58,6 @@ class TableJob:
             place(out, result, genes, measurements.n_genes)
         return out
 
-    @property
-    def _borrowing(self) -> list[str]:
-        return [name for name in self.options.statistics if name in BORROWING]
-
     def _range(self, fixed: FixedGenes, coefficients: Array) -> Array:
         ranges = [
             np.where(fixed.solver.estimable(rows).all(axis=1), np.ptp(coefficients @ rows.T, axis=1), np.nan)
@@ -77,7 +71,7 @@ class TableJob:
         )
         df = fixed.dof[:, None]
         result = {"F1": own, "unscaled": own, "se": spread, "spread": fit["variance"], "df": df, "moderation_df": df}
-        result |= {name: own * fit["variance"] / fit[name] for name in self._borrowing}
+        result |= {name: own * fit["variance"] / fit[name] for name in _borrowed(self.options)}
         return fixed.coefficients, result, np.ones(own.shape, dtype=bool)
 
     def _mixed(self, fixed: FixedGenes, fit: Results) -> tuple[Array, Results, Array]:
@@ -105,9 +99,17 @@ class TableJob:
             result["F1"] = rescaled * factors
         if self.containment is not None:
             result["df"] = self.containment.of(fixed.patterns)[:, :1]
-        for name in self._borrowing:
-            result[name] = wald(estimates, mixed.covariance(self.span, fit[name]), self.hypotheses)[0]
+        for name in _borrowed(self.options):
+            result[name], expected = wald(estimates, mixed.covariance(self.span, fit[name]), self.hypotheses)
+            if name == "F3":  # or Fm would take what missing values add to a gene's covariance for noise, and shrink it
+                result["spread"] = spread / expected
         return coefficients, result, np.column_stack([uncertainty.determined(b) for b in self.hypotheses.each()])
+
+
+def _borrowed(options: Options) -> list[str]:
+    """The statistics whose variances are needed. Fm needs the mean ones."""
+    needed = {"F3" if name == "Fm" else name for name in options.statistics}
+    return [name for name in BORROWING if name in needed]
 
 
 def table_tests(
@@ -123,7 +125,7 @@ def table_tests(
     fitted = has_result(fit["status"])
     per_gene = {"fitted": fitted, "variance": fit["variance"]}
     borrower = Borrower(fit["df"][fitted])
-    for name in set(options.statistics) & set(BORROWING):
+    for name in _borrowed(options):
         per_gene[name] = np.full(fit["variance"].shape, np.nan)
         per_gene[name][fitted] = borrower.variances(name, fit["variance"][fitted])
     rows, edges = hypotheses.on_basis
@@ -146,7 +148,7 @@ def table_tests(
         found["Fm"], prior_df = moderated(parts, fit["mean"] if options.trend else None)
         df["Fm"] = found["moderation_df"] + prior_df
     df_num = np.tile(np.diff(edges), (len(fitted), 1))
-    p = {name: _upper_tail(found[name], df_num, df[name]) for name in {"F1", *options.statistics}}
+    p = {name: upper_tail(found[name], df_num, df[name]) for name in {"F1", *options.statistics}}
     out = {
         key: np.stack([source[name] for name in options.statistics], axis=-1)
         for key, source in {"F": found, "df_den": df, "p_tab": p}.items()
@@ -154,28 +156,8 @@ def table_tests(
     return out | {"df_num": df_num, "effect": found["effect"], "se": found["se"], "status": status}, p["F1"]
 
 
-def _upper_tail(statistic: Array, df_num: Array, df_den: Array) -> Array:
+def upper_tail(statistic: Array, df_num: Array, df_den: Array) -> Array:
     p, known = np.empty(statistic.shape), np.isinf(df_den)
     p[known] = scipy.special.chdtrc(df_num[known], (statistic * df_num)[known])
     p[~known] = scipy.special.fdtrc(df_num[~known], df_den[~known], statistic[~known])
     return p
-
-
-def warn_of_boundary_df(model: Model, hypotheses: Hypotheses, fit: Results, results: Results) -> None:
-    """Where the units' variance comes out as zero, Satterthwaite's df jump to the residual's, and far tails suffer."""
-    unit = containing_term(model, combine(term.labels for term in hypotheses.terms))
-    if unit is None:
-        return
-    k = model.random.index(unit)
-    at_zero = np.flatnonzero((fit["variance"][:, k] <= 0) & (fit["df"][:, k] > 0))
-    p, statistic, df = (results[name][..., 0] for name in ("p_tab", "F", "df_den"))
-    cautious = p.copy()
-    cautious[at_zero] = _upper_tail(
-        statistic[at_zero], results["df_num"][at_zero], np.minimum(df, fit["df"][:, k, None])[at_zero]
-    )
-    found, kept = (adjust(values, "stepup")[at_zero] <= 0.05 for values in (p, cautious))
-    if np.isfinite(df).any() and (n := int((found & ~kept).any(axis=1).sum())):
-        warn(
-            f"{n} genes are significant only because their {unit.name!r} variance is estimated as zero, which raises "
-            "Satterthwaite's df. Such small table p-values are too small: use shuffles, or ddf='kenward-roger'."
-        )

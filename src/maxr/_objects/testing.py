@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from maxr._analysis.cautions import warn_of_boundary_df, warn_of_sparse_genes
 from maxr._analysis.permutation import Observed, Permutations, Plan
-from maxr._analysis.table_tests import DDF, STATISTICS, Options, table_tests, warn_of_boundary_df
+from maxr._analysis.table_tests import DDF, STATISTICS, Options, table_tests
 from maxr._design.hypotheses import make_hypotheses
 from maxr._design.model import Model
 from maxr._design.terms import Term
@@ -63,6 +64,8 @@ def run_test(
         observed = Observed(measurements, per_gene, fit["gene"].to_numpy(), options, results["F"], p_own)
         more, done = permutation.run(observed, executor, progress)
         results |= more
+        if plan.pool:
+            warn_of_sparse_genes(options.statistics, fit["n_obs"].to_numpy(), p_own, results)
     elif options.ddf == "satterthwaite":
         warn_of_boundary_df(model, hypotheses, per_gene, results)
     dims = ("gene", "contrast", "statistic", "draw")

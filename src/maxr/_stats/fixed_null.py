@@ -18,7 +18,7 @@ class NullFit(NamedTuple):
     variance: Array  # (shuffle, gene, component)
     own: Array  # F1
     at: Callable[[Array], Array]  # F at other variances
-    moderation: Moderation | None
+    moderation: Callable[[Array], Moderation]  # from the mean variances over genes
 
 
 def _null_fit(explained: Array, rss: Array, width: int, dof: Array) -> NullFit:
@@ -29,7 +29,7 @@ def _null_fit(explained: Array, rss: Array, width: int, dof: Array) -> NullFit:
         variance,
         own,
         lambda other: mean_square / other,
-        Moderation(own, variance, np.broadcast_to(dof[:, None], own.shape)),
+        lambda _: Moderation(own, variance, np.broadcast_to(dof[:, None], own.shape)),
     )
 
 

@@ -99,7 +99,7 @@ def _refit(
     variance = np.where(failed[:, None] | np.isnan(observed), np.nan, variance)
     estimates = at.coefficients
     own, spread = wald(estimates, Covariance(at.inverse, which, variance[:, -1]), hypotheses)
-    df, rescaled = None, own
+    df, rescaled = np.empty(0), own
     if recipe.moderated or recipe.kenward_roger:
         ratios, restricted = ratios_of(layout, variance), is_restricted(method)
         full = evaluate(problem, ratios, problem.gram.shape[-1], restricted=restricted, derivatives=True)
@@ -110,9 +110,11 @@ def _refit(
             adjusted, _, factors = kenward_roger(uncertainty, hypotheses)
             rescaled = wald(estimates, Covariance(adjusted, which, variance[:, -1]), hypotheses)[0] * factors
 
-    def statistic_at(other: Array) -> Array:
+    def wald_at(other: Array) -> list[Array]:
         covariance = covariance_at(rebuild(), layout, other.reshape(len(failed), -1), width)
-        return np.where(failed, np.nan, wald(estimates, covariance, hypotheses)[0][:, 0]).reshape(shape)
+        return [np.where(failed, np.nan, part[:, 0]).reshape(shape) for part in wald(estimates, covariance, hypotheses)]
 
-    moderation = None if df is None else Moderation(own.reshape(shape), spread.reshape(shape), df)
-    return NullFit(variance.reshape(shape), rescaled.reshape(shape), statistic_at, moderation)
+    def moderation(mean: Array) -> Moderation:
+        return Moderation(own.reshape(shape), spread.reshape(shape) / wald_at(mean)[1], df)
+
+    return NullFit(variance.reshape(shape), rescaled.reshape(shape), lambda other: wald_at(other)[0], moderation)

@@ -1,0 +1,60 @@
+"""Warnings for genes whose significance rests on a known limit of the method."""
+
+import numpy as np
+
+from maxr._analysis.measurements import Results
+from maxr._analysis.table_tests import upper_tail
+from maxr._arrays import Array
+from maxr._design.degrees import containing_term
+from maxr._design.hypotheses import Hypotheses
+from maxr._design.model import Model
+from maxr._design.variables import combine
+from maxr._errors import warn
+from maxr._stats.adjust import adjust
+
+# With more df than this, a gene's null distribution is close to that of any gene with more still.
+_FEW_DF = 5
+
+
+def _significant(p: Array) -> Array:
+    return adjust(p, "stepup") <= 0.05
+
+
+def _genes_are(n: int) -> str:
+    return "1 gene is" if n == 1 else f"{n:,} genes are"
+
+
+def warn_of_boundary_df(model: Model, hypotheses: Hypotheses, fit: Results, results: Results) -> None:
+    """Where the units' variance comes out as zero, Satterthwaite's df jump to the residual's, and far tails suffer."""
+    unit = containing_term(model, combine(term.labels for term in hypotheses.terms))
+    if unit is None:
+        return
+    k = model.random.index(unit)
+    at_zero = np.flatnonzero((fit["variance"][:, k] <= 0) & (fit["df"][:, k] > 0))
+    p, statistic, df = (results[name][..., 0] for name in ("p_tab", "F", "df_den"))
+    cautious = p.copy()
+    cautious[at_zero] = upper_tail(
+        statistic[at_zero], results["df_num"][at_zero], np.minimum(df, fit["df"][:, k, None])[at_zero]
+    )
+    if np.isfinite(df).any() and (n := int((_significant(p) & ~_significant(cautious)).any(axis=1).sum())):
+        warn(
+            f"{_genes_are(n)} significant only because the {unit.name!r} variance is estimated as zero, which raises "
+            "Satterthwaite's df. Such small table p-values are too small: use shuffles, or ddf='kenward-roger'."
+        )
+
+
+def warn_of_sparse_genes(statistics: tuple[str, ...], n_obs: Array, p_own: Array, results: Results) -> None:
+    """A gene that missing values leave with few df has longer tails than the pool that it is compared with."""
+    name = next((name for name in ("Fs", "F1", "Fm") if name in statistics), None)
+    tested = ~np.isnan(p_own).all(axis=1)
+    sparse = n_obs < np.median(n_obs[tested])
+    if name is None or not sparse.any():
+        return
+    p, df = (results[key][..., statistics.index(name)] for key in ("p_perm", "df_den"))
+    usual = np.ma.median(np.ma.masked_invalid(df), axis=0).filled(0)
+    doubtful = sparse[:, None] & (df < np.minimum(_FEW_DF, usual / 2)) & _significant(p) & ~_significant(p_own)
+    if n := int(doubtful.any(axis=1).sum()):
+        warn(
+            f"{_genes_are(n)} significant by {name}'s pooled p-value alone, with far fewer values than most. Such "
+            "pooled p-values are too small: keep only the genes with enough values (fit.n_obs), or go by p_tab."
+        )
