@@ -16,7 +16,7 @@ import pandas as pd
 from harness import HERE, publish, table
 from studies import N_GENES, NOISES, TERMS, analyse, score, simulate, studies
 
-REPLICATES = {"normal": 100, "heavy-tailed": 30, "correlated": 30}
+REPLICATES = {"normal": 200, "heavy-tailed": 50, "correlated": 50}
 RATES = ["size 5%", "size 0.5%", "FWER", "FDP", "power"]
 
 

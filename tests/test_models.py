@@ -243,3 +243,11 @@ def test_a_model_fits_its_own_design_only(data):
     )
     with pytest.raises(DesignError, match="another design"):
         data.isel(array=slice(20)).fit(model)
+
+
+def test_an_interaction_is_named_as_it_is_first_written():
+    data = make_data(unbalanced(0))
+    assert data.make_model("~ drug + (1 | donor/drug)").random == ("donor", "donor:drug")
+    assert data.make_model("~ drug + (1 | donor:drug)", random="drug:donor").random == ("donor:drug",)
+    fit = data.fit("~ drug + group + group:drug")
+    assert list(fit.effects("drug:group").level[:2]) == ["A:no", "A:yes"]

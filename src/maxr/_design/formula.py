@@ -48,6 +48,7 @@ class _Reader:
     def __init__(self) -> None:
         self.names: list[str] = []
         self.factors: set[str] = set()
+        self.spellings: dict[frozenset[str], Names] = {}
 
     def read(self, text: str) -> tuple[list[Names], list[Names], bool]:
         if not isinstance(text, str):
@@ -71,7 +72,8 @@ class _Reader:
         return plain, barred, () in terms
 
     def _restore(self, term: Names) -> Names:
-        return tuple(self.names[index] for index in sorted(int(name[1:]) for name in term))
+        """a:b and b:a are one term, which keeps the order that it is first written in."""
+        return self.spellings.setdefault(frozenset(term), tuple(self.names[int(name[1:])] for name in term))
 
     def _tokenise(self, text: str) -> list[str]:
         tokens: list[str] = []

@@ -78,9 +78,9 @@ def volcano(
                     x[only],
                     y[only],
                     marker,
-                    markersize=4,
+                    markersize=np.clip(16 / only.sum() ** 0.33, 1.2, 4),
                     fillstyle="none",
-                    markeredgewidth=0.6,
+                    markeredgewidth=0.6 if only.sum() < 300 else 0.3,
                     color=colour,
                     label=f"{other} but not {chosen}",
                 )
