@@ -120,6 +120,17 @@ def test_every_kind_of_cel_with_every_kind_of_cdf(put, cdf):
         maxr.read_cel(files, put("big.cdf", samples.cdf_text().replace(b"Rows=4", b"Rows=5")))
 
 
+def test_a_later_version_of_a_chip_is_another_chip_but_a_custom_cdf_is_not(put):
+    cel = [put("a.CEL", samples.cel_text())]
+    for cdf in (
+        put("a.cdf", samples.cdf_text().replace(b"Toy-1", b"Toy-1v2")),
+        put("Toy-1v2.cdf", samples.cdf_binary()),
+    ):
+        with pytest.raises(FileFormatError, match="from the chip 'Toy-1'"):
+            maxr.read_cel(cel, cdf)
+    assert maxr.read_cel(cel, put("TOY1_Hs_ENTREZG.cdf", samples.cdf_binary())).intensity.shape == (1, 1, 4)
+
+
 def test_rma_background_is_the_signals_conditional_mean():
     import xarray as xr
 

@@ -40,8 +40,14 @@ def read(files: Any, cdf: PathLike, design: PathLike | pd.DataFrame | None) -> x
     return with_step(raw_dataset(grid, spots, intensity, flag), "read_cel", **arguments)
 
 
+def _mentions(name: str, chip: str) -> bool:
+    """In whole words: the custom CDF HGU95A_Hs_ENTREZG is for HG_U95A, but HG_U95Av2 is another chip of its size."""
+    letters = r"[\W_]*".join(name_key(chip))
+    return re.search(rf"(?<![^\W_]){letters}(?![^\W_])", name.casefold()) is not None
+
+
 def _check_chip(cel: Cel, path: Path, layout: Cdf, cdf: Path, earlier: dict[str, Path]) -> None:
-    """Chips of one family share a size, so names count too. A custom CDF's name starts with its chip's."""
+    """Chips of one family share a size, so names count too."""
     start, remedy = (
         f"{path} is from the chip {cel.chip or 'unnamed'!r}",
         "Give CEL files of one chip, and that chip's CDF.",
@@ -52,7 +58,7 @@ def _check_chip(cel: Cel, path: Path, layout: Cdf, cdf: Path, earlier: dict[str,
     for chip, other in earlier.items():
         raise FileFormatError(f"{start}, but {other} is from {chip!r}. {remedy}")
     file_name = re.sub(r"(?i)\.cdf(\.gz)?$", "", cdf.name)
-    if name_key(cel.chip) in name_key(layout.chip or file_name):
+    if _mentions(layout.chip or file_name, cel.chip):
         return
     if layout.chip:
         raise FileFormatError(f"{start}, but {cdf} describes {layout.chip!r}. {remedy}")
