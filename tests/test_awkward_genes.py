@@ -141,3 +141,14 @@ def test_infinity_is_refused_by_name():
     y[2, 4] = -np.inf
     with pytest.raises(ValueError, match="c004.*g2.*infinite"):
         make_data(nested(), y)
+
+
+def test_only_fs_depends_on_the_units_and_it_warns_when_they_are_tiny():
+    design, formula = nested(), "~ group + (1 | donor)"
+    values = matrix(make_data(design, sd={"donor": 1}))
+    options = {"statistics": ["F1", "F2", "F3", "Fm"], "n_perm": 0, "ddf": "containment"}
+    plain, *scaled = (make_data(design, values * scale).fit(formula) for scale in (1, 1e6, 1e-6))
+    for fit in scaled:
+        assert_allclose(fit.matest("group", **options).F, plain.matest("group", **options).F, rtol=1e-6)
+    with pytest.warns(UserWarning, match="Fs counts any below 1e-10"):
+        scaled[1].matest("group", n_perm=0, ddf="containment")

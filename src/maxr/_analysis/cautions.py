@@ -1,4 +1,4 @@
-"""Warnings for genes whose significance rests on a known limit of the method."""
+"""Warnings for results that rest on a known limit of the method."""
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from maxr._design.model import Model
 from maxr._design.variables import combine
 from maxr._errors import warn
 from maxr._stats.adjust import adjust
+from maxr._stats.shrink import FLOOR
 
 # With more df than this, a gene's null distribution is close to that of any gene with more still.
 _FEW_DF = 5
@@ -22,6 +23,14 @@ def _significant(p: Array) -> Array:
 
 def _genes_are(n: int) -> str:
     return "1 gene is" if n == 1 else f"{n:,} genes are"
+
+
+def warn_of_floor(variance: Array) -> None:
+    if (typical := np.nanmedian(variance[:, -1])) < 100 * FLOOR:
+        warn(
+            f"A typical residual variance is {typical:.1g}, and Fs counts any below {FLOOR:g} as that much, so it is "
+            "too small here. Multiply the values up, or use another statistic."
+        )
 
 
 def warn_of_boundary_df(model: Model, hypotheses: Hypotheses, fit: Results, results: Results) -> None:

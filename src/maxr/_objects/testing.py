@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from maxr._analysis.cautions import warn_of_boundary_df, warn_of_sparse_genes
+from maxr._analysis.cautions import warn_of_boundary_df, warn_of_floor, warn_of_sparse_genes
 from maxr._analysis.permutation import Observed, Permutations, Plan
 from maxr._analysis.table_tests import DDF, STATISTICS, Options, table_tests
 from maxr._design.hypotheses import make_hypotheses
@@ -59,6 +59,8 @@ def run_test(
             f"No gene can be tested for {hypotheses.names[0]!r}: each lacks the values for one of its levels, or has "
             "no denominator df. Test contrasts between the levels that have values, or use a simpler model."
         )
+    if "Fs" in options.statistics:
+        warn_of_floor(per_gene["variance"])
     done: list[dict[str, Any]] = []
     if permutation is not None:
         observed = Observed(measurements, per_gene, fit["gene"].to_numpy(), options, results["F"], p_own)

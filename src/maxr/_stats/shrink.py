@@ -6,7 +6,7 @@ import scipy
 
 from maxr._arrays import Array
 
-_FLOOR = 1e-10
+FLOOR = 1e-10
 
 
 def log_chi2_moments(df: Array) -> tuple[Array, Array]:
@@ -35,7 +35,7 @@ class Borrower:
         return np.broadcast_to(mean, own.shape) if statistic == "F3" else (np.where(known, own, 0) + mean) / 2
 
     def _shrunk(self, own: Array, pooled: Array) -> Array:
-        logs = np.log(np.maximum(own, _FLOOR)) - self._bias
+        logs = np.log(np.maximum(own, FLOOR)) - self._bias
         centre = _mean(logs, pooled)
         logs -= centre
         n_genes = pooled.sum(axis=-2, keepdims=True)
