@@ -17,7 +17,7 @@ import pandas as pd
 
 HERE = Path(__file__).resolve().parent
 DATA = Path(os.environ.get("MAXR_DATA_DIR", HERE.parents[1] / "shared" / "data"))
-REPEATS = 3
+REPEATS = 5
 
 
 class Row(NamedTuple):

@@ -30,7 +30,7 @@ def against(work: str, times: tuple[float, float], n_fits: int, peer: str, each:
         work,
         ours,
         f"{peer}: {seconds(each)}",
-        f"{ratio:,.0f}x faster",
+        f"{ratio:,.{int(ratio < 10)}f}x faster",
         f"{least:,}x" if least else "",
         ratio >= (least or 0),
     )

@@ -61,7 +61,7 @@ def _polish() -> Iterator[Row]:
         extra < 2 * size,
     )
     data = probes(220_000)
-    large = timed(lambda: data.summarize("probeset"), 1)[1]
+    large = timed(lambda: data.summarize("probeset"), 3)[1]
     yield Row(
         "The same, ten times the sets",
         seconds(large),

@@ -61,6 +61,12 @@ def test_pooled_p_values_of_genes_with_few_values_draw_a_warning(sparse_fit, rec
         sparse_fit.matest("group", n_perm=20)
 
 
+def test_choosing_genes_by_f3s_table_p_values_draws_a_warning():
+    test = make_data(nested()).fit("~ group").matest("group", n_perm=0)
+    with pytest.warns(UserWarning, match="F3's table p-values.*noisy genes"):
+        test.significant(statistic="F3")
+
+
 def test_the_monte_carlo_range_covers_other_seeds_and_narrows():
     rng, group = np.random.default_rng(0), np.repeat([0, 1], 8)
     values = rng.normal(size=(1000, 16)) + rng.normal(size=(1000, 1)) * rng.normal(size=16)  # genes move together

@@ -12,6 +12,7 @@ from test_frozen import FROZEN
 import maxr
 from maxr import Power, Uninorm, median_polish
 from maxr._cli import main
+from maxr._stats.medians import medians
 from maxr.datasets import table
 
 PUBLISHED = json.loads((FROZEN / "tables.json").read_text())
@@ -214,3 +215,11 @@ def test_polish_command(tmp_path, capsys):
     assert written.loc["effect", "effect"] == pytest.approx(PUBLISHED["coronary power 0.4 shift=1"]["overall"])
     assert main(["polish", str(tmp_path / "table.csv"), "--lam", "auto", "--shift", "1", "--out", str(tmp_path)]) == 0
     assert (tmp_path / "iqroq.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("length", range(1, 22))
+def test_medians_of_many_short_runs_equal_numpys(length):
+    rng = np.random.default_rng(length)
+    values = np.vstack([rng.normal(size=(3000, length)), rng.integers(2, size=(3000, length))])
+    values.flags.writeable = False
+    assert (medians(values, None) == np.median(values, axis=1)).all()

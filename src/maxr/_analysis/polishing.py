@@ -10,7 +10,7 @@ from maxr._labels import members
 from maxr._parallel.run import run
 from maxr._stats.polish import polish
 
-_CELLS_PER_BLOCK = 2**17
+_CELLS_PER_BLOCK = 2**18
 
 
 def polish_all(

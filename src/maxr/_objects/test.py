@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from maxr._arrays import Array
-from maxr._errors import check_choice, check_count
+from maxr._errors import check_choice, check_count, warn
 from maxr._io import anndata_data
 from maxr._io.anndata_results import with_results
 from maxr._io.layout import annotation_table
@@ -136,11 +136,19 @@ class MATest(Designed):
 
         `p` defaults to ``q_perm``, else ``q_tab``. Before `adj_pval` those are adjusted by ``"stepup"``.
         """
+        name, statistic = self._p_name(p, "q"), self._statistic(statistic)
+        if statistic in ("F2", "F3") and name.endswith("_tab"):
+            warn(
+                f"{statistic}'s table p-values take all genes to have like variances, and are far too small for noisy "
+                "genes. Use its permutation p-values, or another statistic."
+            )
+        hits = [self._passes(alpha, name, statistic, each) for each in self._contrasts(contrast)]
+        return pd.Index(self._data["gene"].to_numpy()[np.any(hits, axis=0)], name="gene")
+
+    def _passes(self, alpha: float, p: str, statistic: str, contrast: str) -> Array:
         if not isinstance(alpha, Real) or not 0 <= alpha <= 1:
             raise ValueError(f"alpha is {alpha!r}. Give a level from 0 to 1, such as 0.05.")
-        name, statistic = self._p_name(p, "q"), self._statistic(statistic)
-        hits = [self._adjusted._column(name, statistic, each) <= alpha for each in self._contrasts(contrast)]
-        return pd.Index(self._data["gene"].to_numpy()[np.any(hits, axis=0)], name="gene")
+        return self._adjusted._column(p, statistic, contrast) <= alpha
 
     def to_anndata(self, adata: Any = None, key: str = "maxr", *, statistic: str = "Fs") -> Any:
         """A copy of `adata`, or else of the tested data, with the results.

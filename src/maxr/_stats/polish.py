@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from maxr._arrays import Array
+from maxr._stats.medians import medians
 
 
 class Polished(NamedTuple):
@@ -16,15 +17,6 @@ class Polished(NamedTuple):
     converged: Array
     residuals: Array
     effects: list[Array]
-
-
-def _medians(values: Array, counts: Array | None) -> Array:
-    """Along the last axis of values that may be overwritten. Sorting is vectorised, and puts NaN last."""
-    values.sort()
-    if counts is None:
-        return (values[..., (values.shape[-1] - 1) // 2] + values[..., values.shape[-1] // 2]) / 2
-    middle = np.take_along_axis(values, np.stack([np.maximum(counts - 1, 0) // 2, counts // 2], axis=-1), axis=-1)
-    return (middle[..., 0] + middle[..., 1]) / 2
 
 
 def polish(tables: Array, max_iter: int, eps: float) -> Polished:
@@ -39,12 +31,12 @@ def polish(tables: Array, max_iter: int, eps: float) -> Polished:
     active, before = np.arange(n_tables), np.zeros(n_tables)
     for step in range(1, max_iter + 1):
         for k, axis in enumerate(axes):
-            slices = np.array(np.moveaxis(residuals, axis, 1), order="C").reshape(len(active), shape[k], -1)
-            medians = _medians(slices, counts[k][active] if gaps else None)
-            residuals -= np.expand_dims(medians, tuple(a for a in axes if a != axis))
-            effects[k][active] += medians
+            slices = np.moveaxis(residuals, axis, 1).reshape(len(active), shape[k], -1)
+            middle = medians(slices, counts[k][active] if gaps else None)
+            residuals -= np.expand_dims(middle, tuple(a for a in axes if a != axis))
+            effects[k][active] += middle
             for other in (other for other in range(len(shape)) if other != k):
-                centre = _medians(effects[other][active], (counts[other][active] > 0).sum(axis=1) if gaps else None)
+                centre = medians(effects[other][active], (counts[other][active] > 0).sum(axis=1) if gaps else None)
                 effects[other][active] -= centre[:, None]
                 overall[active] += centre
         sizes = np.abs(residuals).reshape(len(active), -1)

@@ -48,11 +48,11 @@ def volcano(
     figure, axes = canvas.panels(
         len(contrasts) * len(names), ax, labels, columns=len(names) if len(names) > 1 else None
     )
-    genes, flagged = test._data.indexes["gene"], test._flagged()
+    flagged = test._flagged()
     for each, (name, chosen) in zip(axes, [(name, chosen) for name in contrasts for chosen in names]):
         x, y = test._column("effect", chosen, name), -np.log10(np.maximum(test._column(height, chosen, name), 1e-300))
         others = [other for other in test._data.indexes["statistic"] if other != chosen and statistic is None]
-        found = {s: genes.isin(test.significant(alpha, statistic=s, p=p, contrast=name)) for s in [chosen, *others]}
+        found = {s: test._passes(alpha, decides, s, name) for s in [chosen, *others]}
         groups = [
             (~found[chosen], canvas.GREY, "other genes"),
             (found[chosen], canvas.BLUE, f"{_MEANING[decides]} ≤ {alpha:g}"),
