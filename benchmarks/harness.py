@@ -57,6 +57,7 @@ before, start = peak(), time.perf_counter()
 {work}
 print(time.perf_counter() - start, before, peak())
 """
+    environment["PYTHONDONTWRITEBYTECODE"] = ""  # or every import could be timed with Python's own compiling
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=HERE, env=os.environ | environment, stdout=subprocess.PIPE, check=True
     )

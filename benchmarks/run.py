@@ -4,6 +4,7 @@ Usage: python benchmarks/run.py [SECTION ...]
 """
 
 import sys
+import warnings
 
 import cluster
 import models
@@ -22,6 +23,7 @@ SECTIONS = {
 def main(names: list[str]) -> None:
     if set(names) - set(SECTIONS):
         raise SystemExit(f"Choose sections from: {', '.join(SECTIONS)}")
+    warnings.simplefilter("ignore", UserWarning)  # advice on the analysis
     for name in names or SECTIONS:
         rows = []
         for row in SECTIONS[name]():
