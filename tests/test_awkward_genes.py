@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from builders import make_data, matrix, nested, paired
+from builders import make_data, matrix, nested, paired, unbalanced
 from dense import Gene, indicators
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -152,3 +152,12 @@ def test_only_fs_depends_on_the_units_and_it_warns_when_they_are_tiny():
         assert_allclose(fit.matest("group", **options).F, plain.matest("group", **options).F, rtol=1e-6)
     with pytest.warns(UserWarning, match="Fs counts any below 1e-10"):
         scaled[1].matest("group", n_perm=0, ddf="containment")
+
+
+def test_kenward_roger_with_the_residual_variance_at_zero_does_not_rest_on_rounding():
+    data, formula = make_data(unbalanced(1), n_genes=300, sd={"donor": 1.5}, missing=0.7), "~ age + (1 | donor/visit)"
+    fits = [each.fit(formula + " + batch") for each in (data, data.isel(array=slice(None, None, -1)))]
+    flat = (fits[0].variance[:, -1] < 1e-4 * fits[0].variance.sum("component")).values
+    forward, backward = (fit.matest("age", n_perm=0, ddf="kenward-roger").p_tab.values[flat, 0, 0] for fit in fits)
+    assert np.isfinite(forward).sum() > 10
+    assert_allclose(forward, backward, atol=1e-3)

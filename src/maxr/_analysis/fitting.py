@@ -99,8 +99,7 @@ class EffectsJob:
         for genes, fixed in self.engine.groups(measurements.load(), fit["fitted"]):
             coefficients = fixed.coefficients
             if self.engine.terms:
-                mixed = self.engine.mixed(fixed)
-                coefficients = mixed.coefficients(mixed.at(fit["variance"][genes]))
+                coefficients = self.engine.mixed(fixed).coefficients(fit["variance"][genes])
             effects[genes] = np.where(fixed.solver.estimable(self.rows), coefficients @ self.rows.T, np.nan)
         return {"effects": effects}
 

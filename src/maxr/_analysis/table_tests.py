@@ -35,9 +35,9 @@ class Options(NamedTuple):
 @dataclass(frozen=True)
 class TableJob:
     engine: Engine
-    span: Array  # orthonormal rows, on the model's basis, that hold every hypothesis
+    span: Array  # orthonormal rows, on the model's basis, that hold every hypothesis and `effects`
     hypotheses: Blocks  # on the span
-    effects: list[Array]
+    effects: list[Array]  # on the basis: those whose range is an F test's effect
     options: Options
     containment: Degrees | None  # its first column is the df
 
@@ -47,43 +47,40 @@ class TableJob:
         out = {name: np.full((measurements.n_genes, len(self.hypotheses.sizes)), np.nan) for name in names}
         for genes, fixed in self.engine.groups(measurements.load(), fit["fitted"]):
             part = {name: array[genes] for name, array in fit.items()}
-            coefficients, result, determined = (self._mixed if self.engine.terms else self._fixed)(fixed, part)
+            estimates, result, determined = (self._mixed if self.engine.terms else self._fixed)(fixed, part)
             estimable = fixed.solver.estimable(self.hypotheses.rows @ self.span)
             determined = determined & np.logical_and.reduceat(estimable, self.hypotheses.edges[:-1], axis=1)
-            first = coefficients @ (self.hypotheses.rows[self.hypotheses.edges[:-1]] @ self.span).T
+            first = estimates @ self.hypotheses.rows[self.hypotheses.edges[:-1]].T
             single = self.hypotheses.sizes == 1
-            result["effect"] = first if single.all() else self._range(fixed, coefficients)
+            result["effect"] = first if single.all() else self._range(fixed, estimates)
             result["se"] = np.where(single, np.sqrt(result["se"]), np.nan)
             result = {name: np.where(determined, array, np.nan) for name, array in result.items()}
             place(out, result, genes, measurements.n_genes)
         return out
 
-    def _range(self, fixed: FixedGenes, coefficients: Array) -> Array:
+    def _range(self, fixed: FixedGenes, estimates: Array) -> Array:
         ranges = [
-            np.where(fixed.solver.estimable(rows).all(axis=1), np.ptp(coefficients @ rows.T, axis=1), np.nan)
+            np.where(fixed.solver.estimable(rows).all(axis=1), np.ptp(rows @ self.span.T @ estimates.T, axis=0), np.nan)
             for rows in self.effects
         ]
-        return np.max(ranges, axis=0)[:, None] if ranges else np.full((len(coefficients), 1), np.nan)
+        return np.max(ranges, axis=0)[:, None] if ranges else np.full((len(estimates), 1), np.nan)
 
     def _fixed(self, fixed: FixedGenes, fit: Results) -> tuple[Array, Results, Array]:
-        own, spread = wald(
-            fixed.coefficients @ self.span.T, fixed.covariance(self.span, fit["variance"]), self.hypotheses
-        )
+        estimates = fixed.coefficients @ self.span.T
+        own, spread = wald(estimates, fixed.covariance(self.span, fit["variance"]), self.hypotheses)
         df = fixed.dof[:, None]
         result = {"F1": own, "unscaled": own, "se": spread, "spread": fit["variance"], "df": df, "moderation_df": df}
         result |= {name: own * fit["variance"] / fit[name] for name in _borrowed(self.options)}
-        return fixed.coefficients, result, np.ones(own.shape, dtype=bool)
+        return estimates, result, np.ones(own.shape, dtype=bool)
 
     def _mixed(self, fixed: FixedGenes, fit: Results) -> tuple[Array, Results, Array]:
         from maxr._stats.mixed.denominator import kenward_roger, satterthwaite
+        from maxr._stats.mixed.estimates import Estimates
         from maxr._stats.mixed.genes import is_restricted
-        from maxr._stats.mixed.uncertainty import Uncertainty
 
-        mixed, variance, options = self.engine.mixed(fixed), fit["variance"], self.options
-        at = mixed.at(variance, restricted=is_restricted(options.method), derivatives=True)
-        uncertainty = Uncertainty(mixed.problem, mixed.layout, variance, at, self.span)
-        coefficients = mixed.coefficients(at)
-        estimates, each = coefficients @ self.span.T, np.arange(len(variance))
+        variance, options, each = fit["variance"], self.options, np.arange(len(fit["variance"]))
+        mixed = Estimates(self.engine.mixed(fixed), self.span, is_restricted(options.method))
+        estimates, uncertainty = mixed.at(variance)
 
         def test(matrices: Array) -> tuple[Array, Array]:
             return wald(estimates, Covariance(matrices, each, variance[:, -1]), self.hypotheses)
@@ -100,10 +97,10 @@ class TableJob:
         if self.containment is not None:
             result["df"] = self.containment.of(fixed.patterns)[:, :1]
         for name in _borrowed(self.options):
-            result[name], expected = wald(estimates, mixed.covariance(self.span, fit[name]), self.hypotheses)
+            result[name], expected = wald(estimates, mixed.covariance(fit[name]), self.hypotheses)
             if name == "F3":  # or Fm would take what missing values add to a gene's covariance for noise, and shrink it
                 result["spread"] = spread / expected
-        return coefficients, result, np.column_stack([uncertainty.determined(b) for b in self.hypotheses.each()])
+        return estimates, result, np.column_stack([uncertainty.determined(b) for b in self.hypotheses.each()])
 
 
 def _borrowed(options: Options) -> list[str]:
@@ -129,12 +126,13 @@ def table_tests(
         per_gene[name] = np.full(fit["variance"].shape, np.nan)
         per_gene[name][fitted] = borrower.variances(name, fit["variance"][fitted])
     rows, edges = hypotheses.on_basis
-    span = orthonormal(rows.T).T
+    effects = hypotheses.effects if np.diff(edges).max() > 1 else []
+    span = orthonormal(np.vstack([rows, *effects]).T).T
     containment = None
     if model.random and options.ddf == "containment":
         unit = containing_term(model, combine(term.labels for term in hypotheses.terms))
         containment = Degrees(model, [] if unit is None else [unit])
-    job = TableJob(model.engine, span, Blocks(rows @ span.T, edges), hypotheses.effects, options, containment)
+    job = TableJob(model.engine, span, Blocks(rows @ span.T, edges), effects, options, containment)
     found = map_genes(job, measurements, per_gene, label="Testing", executor=executor, progress=progress)
 
     tested = (found["F1"] >= 0) & (found["df"] > 0)

@@ -1,6 +1,7 @@
 """From an object's Dataset to the plain inputs of the lower layers."""
 
 import json
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -9,7 +10,7 @@ from maxr._analysis.fitting import EffectsJob, ResidualsJob
 from maxr._analysis.measurements import Measurements, Results, map_genes
 from maxr._design.model import Model, Spec
 from maxr._design.variables import Channels
-from maxr._io.layout import design_table
+from maxr._io.layout import design_table, text_index
 from maxr._stats.status import has_result
 
 
@@ -31,6 +32,12 @@ def measurements_of(dataset: xr.Dataset) -> Measurements:
     return Measurements(
         values if values.ndim == 4 else values[..., None], dataset["offset"].to_numpy(), dataset["present"].to_numpy()
     )
+
+
+def extended(dataset: xr.Dataset, dims: tuple[str, ...], arrays: Results, **labels: Sequence[str]) -> xr.Dataset:
+    """With arrays on the first few of `dims`, and labels for new dimensions. In one step, as each one aligns all."""
+    variables = {name: (dims[: array.ndim], array) for name, array in arrays.items()}
+    return dataset.assign(variables | {dim: (dim, text_index(names)) for dim, names in labels.items()})
 
 
 def derive(fit: xr.Dataset, job: EffectsJob | ResidualsJob) -> Results:

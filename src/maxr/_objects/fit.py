@@ -18,7 +18,7 @@ from maxr._io.layout import text_index
 from maxr._objects.base import bare, count, view_of
 from maxr._objects.cluster import MACluster
 from maxr._objects.clustering import run_clustering, run_fom
-from maxr._objects.dataset import derive, measurements_of, model_of
+from maxr._objects.dataset import derive, extended, measurements_of, model_of
 from maxr._objects.experiment import Designed
 from maxr._objects.given_variance import given_variance
 from maxr._objects.model import MAModel, design_only, model_facts
@@ -261,11 +261,8 @@ def fit_model(
     given = None if variance is None else given_variance(variance, data.indexes["gene"], model.components)
     with single_threaded_blas():
         results = fit_genes(model, measurements_of(data), method, given, executor, progress)
-    dataset = data.assign({name: (("gene", "component")[: array.ndim], array) for name, array in results.items()})
-    spec = model.spec._asdict()
-    dataset = dataset.assign_coords(component=text_index(model.components)).assign_attrs(
-        model=json.dumps(spec), method=method
-    )
+    spec, dataset = model.spec._asdict(), extended(data, ("gene", "component"), results, component=model.components)
+    dataset.attrs.update(model=json.dumps(spec), method=method)
     arguments = {name: value for name, value in (spec | {"method": method}).items() if value}
     fit = MAFit._of(with_step(dataset, "fit", **arguments, **({} if given is None else {"variance": variance})))
     fit._cache["model"] = model

@@ -15,8 +15,7 @@ from maxr._design.model import Model
 from maxr._design.terms import Term
 from maxr._errors import DesignError, check_choice
 from maxr._io.history import with_step
-from maxr._io.layout import text_index
-from maxr._objects.dataset import measurements_of
+from maxr._objects.dataset import extended, measurements_of
 from maxr._objects.test import MATest
 
 
@@ -71,11 +70,11 @@ def run_test(
     elif options.ddf == "satterthwaite":
         warn_of_boundary_df(model, hypotheses, per_gene, results)
     dims = ("gene", "contrast", "statistic", "draw")
-    dataset = fit.rename(status="fit_status").assign({name: (dims[: a.ndim], a) for name, a in results.items()})
-    dataset = dataset.assign_coords(contrast=text_index(hypotheses.names), statistic=text_index(options.statistics))
+    results["fit_status"] = per_gene["status"]
+    dataset = extended(fit, dims, results, contrast=hypotheses.names, statistic=options.statistics)
     name = "+".join(term.name for term in terms)
     ddf = options.ddf if model.random else "residual"
-    dataset = dataset.assign_attrs(
+    dataset.attrs.update(
         term=name, ddf=ddf, n_perm=max((each["n_perm"] for each in done), default=0), shuffles=json.dumps(done)
     )
     arguments = {"term": name, "contrast": contrast, "joint": joint, "statistics": list(options.statistics)}

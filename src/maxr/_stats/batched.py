@@ -28,8 +28,3 @@ def border(matrices: Array, edge: Array, corner: Array) -> Array:
     out = np.empty((len(matrices), edge.shape[1] + 1, edge.shape[1] + 1))
     out[:, 0, 0], out[:, 0, 1:], out[:, 1:, 0], out[:, 1:, 1:] = corner, edge, edge, matrices
     return out
-
-
-def congruent(rows: Array, stack: Array) -> Array:
-    """rows @ matrix @ rows' for each matrix, in two products for the whole stack."""
-    return np.tensordot(np.tensordot(stack, rows, (-1, 1)), rows, (-2, 1))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from maxr._arrays import Array
-from maxr._stats.batched import congruent, invert
+from maxr._stats.batched import invert
 from maxr._stats.mixed.uncertainty import Uncertainty
 from maxr._stats.wald import Blocks
 
@@ -11,29 +11,28 @@ from maxr._stats.wald import Blocks
 def satterthwaite(uncertainty: Uncertainty, hypotheses: Blocks, observed: bool) -> Array:
     """(gene, hypothesis) df. `observed` information suits variances that maximise the likelihood."""
     weights = uncertainty.parameter_covariance(observed=observed, drop_boundary=True)
-    df = []
+    # The gene is the last axis here: the matrices are too small for a product each.
+    jacobian, df = np.ascontiguousarray(np.moveaxis(uncertainty.jacobian, 0, -1)), []
     for block in hypotheses.each():
-        directions = block[None]
+        slopes = np.einsum("ia,kajg->kijg", block, block @ jacobian)
+        gradient = slopes[:, 0]
         if len(block) > 1:
-            directions = _eigenvectors(np.nan_to_num(congruent(block, uncertainty.covariance))).mT @ block
-        gradient = _flat(uncertainty.jacobian) @ _flat(directions[..., None] * directions[..., None, :]).mT
-        single = 2 * gradient[:, 0] ** 2 / np.einsum("gkq,gkq->gq", weights @ gradient, gradient)
-        total = (single / (single - 2)).sum(axis=1)
-        combined = np.where((single <= 2).any(axis=1), 2.0, 2 * total / (total - len(block)))
-        df.append(np.where(np.ptp(single, axis=1) < 1e-6, single.mean(axis=1), combined))
+            vectors = _eigenvectors(np.nan_to_num(slopes[0]))
+            gradient = np.einsum("iqg,kiqg->kqg", vectors, np.einsum("kijg,jqg->kiqg", slopes, vectors))
+        single = 2 * gradient[0] ** 2 / np.einsum("kqg,kqg->qg", np.einsum("gkl,lqg->kqg", weights, gradient), gradient)
+        total = (single / (single - 2)).sum(axis=0)
+        combined = np.where((single <= 2).any(axis=0), 2.0, 2 * total / (total - len(block)))
+        df.append(np.where(np.ptp(single, axis=0) < 1e-6, single.mean(axis=0), combined))
     return np.column_stack(df)
 
 
-def _flat(matrices: Array) -> Array:
-    return matrices.reshape(*matrices.shape[:-2], -1)
-
-
 def _eigenvectors(stack: Array) -> Array:
-    """Order two, for a factor of three levels, is one rotation: ten times quicker than LAPACK."""
-    if stack.shape[1] != 2:
-        return np.linalg.eigh(stack)[1]
-    angle = np.arctan2(2 * stack[:, 1, 0], stack[:, 0, 0] - stack[:, 1, 1]) / 2
-    return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]).transpose(2, 0, 1)
+    """Of (row, column, gene) matrices. Order two, for three levels, is one rotation: ten times quicker than LAPACK."""
+    if len(stack) != 2:
+        return np.ascontiguousarray(np.linalg.eigh(stack.T)[1].transpose(1, 2, 0))
+    angle = np.arctan2(2 * stack[1, 0], stack[0, 0] - stack[1, 1]) / 2
+    cos, sin = np.cos(angle), np.sin(angle)
+    return np.array([[cos, -sin], [sin, cos]])
 
 
 def kenward_roger(uncertainty: Uncertainty, hypotheses: Blocks) -> tuple[Array, Array, Array]:

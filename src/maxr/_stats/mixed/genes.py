@@ -3,7 +3,7 @@
 import numpy as np
 
 from maxr._arrays import Array
-from maxr._stats.batched import border, congruent, invert
+from maxr._stats.batched import border, invert
 from maxr._stats.fixed import Estimate, FixedGenes, gaussian_loglik
 from maxr._stats.kernels.evaluate import Evaluation, evaluate
 from maxr._stats.kernels.newton import maximise
@@ -100,13 +100,16 @@ class MixedGenes:
 
     def __init__(self, fixed: FixedGenes, layout: Strata | GapStrata) -> None:
         self.fixed, self.layout = fixed, layout
-        if isinstance(layout, Strata):
-            self.problem = layout.problem(fixed.design.basis, fixed.residuals)
-        else:
-            self.problem = layout.problem(fixed.design.basis, fixed.residuals, fixed.patterns)
+
+    def problem(self, basis: Array | None = None) -> Problem:
+        """On the design's basis of X, or on another."""
+        basis = self.fixed.design.basis if basis is None else basis
+        if isinstance(self.layout, Strata):
+            return self.layout.problem(basis, self.fixed.residuals)
+        return self.layout.problem(basis, self.fixed.residuals, self.fixed.patterns)
 
     def estimate(self, method: str, given: Array | None, residual_df: Array) -> Estimate:
-        problem, layout = self.problem, self.layout
+        problem, layout = self.problem(), self.layout
         held = np.zeros((len(problem.pattern), len(layout.order)), dtype=bool)
         if isinstance(layout, GapStrata) and given is None:
             held = unidentified(problem, layout.sizes)
@@ -128,22 +131,12 @@ class MixedGenes:
         variance = np.where(np.c_[layout.restore(held), np.zeros(len(held))], np.nan, variance)
         return Estimate(variance, loglik, np.where(self.fixed.status == Status.OK, status, self.fixed.status))
 
-    def at(self, variance: Array, *, restricted: bool = True, derivatives: bool = False) -> Evaluation:
-        """Keeps all of W with derivatives, else X alone."""
-        n_kept = self.problem.gram.shape[-1] if derivatives else self.fixed.design.basis.shape[1]
-        ratios = ratios_of(self.layout, variance)
-        return evaluate(self.problem, ratios, n_kept, restricted=restricted, derivatives=derivatives)
-
-    def covariance(self, rows: Array, variance: Array) -> Covariance:
-        """Of rows @ coefficients."""
-        whole = covariance_at(self.problem, self.layout, variance, rows.shape[1])
-        return whole._replace(matrices=congruent(rows, whole.matrices))
-
-    def coefficients(self, evaluation: Evaluation) -> Array:
-        return self.fixed.coefficients + evaluation.coefficients[:, -self.fixed.coefficients.shape[1] :]
+    def coefficients(self, variance: Array) -> Array:
+        start = self.fixed.coefficients
+        return start + evaluate(self.problem(), ratios_of(self.layout, variance), start.shape[1]).coefficients
 
     def residuals(self, variance: Array) -> Array:
         """y - Xb - Zu, shaped (observation, gene)."""
         ratios, columns = ratios_of(self.layout, variance), self.layout.columns(self.fixed.design.basis)
-        coefficients = evaluate(self.problem, ratios, columns.shape[1]).coefficients
+        coefficients = evaluate(self.problem(), ratios, columns.shape[1]).coefficients
         return self.layout.whiten(self.fixed.residuals - columns @ coefficients.T, ratios)

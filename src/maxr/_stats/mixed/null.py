@@ -103,7 +103,7 @@ def _refit(
     if recipe.moderated or recipe.kenward_roger:
         ratios, restricted = ratios_of(layout, variance), is_restricted(method)
         full = evaluate(problem, ratios, problem.gram.shape[-1], restricted=restricted, derivatives=True)
-        uncertainty = Uncertainty(problem, layout, variance, full, np.eye(width))
+        uncertainty = Uncertainty(problem, layout, variance, full, width)
         if recipe.moderated:
             df = satterthwaite(uncertainty, hypotheses, observed=method in ("REML", "ML")).reshape(shape)
         if recipe.kenward_roger:

@@ -11,18 +11,18 @@ from maxr._stats.kernels.problem import Problem
 from maxr._stats.least_squares import LOST
 
 
-def reduced(problem: Problem, n_moving: int) -> Problem:
+def reduced(problem: Problem, n_moving: int, *, with_estimates: bool = False) -> Problem:
     """For complete genes. All designs share all but X's last `n_moving` columns, which are orthogonal to those.
 
-    The shared columns of X are orthonormal, and y is orthogonal to them.
+    The shared columns of X are orthonormal, and y is orthogonal to them. `with_estimates` leaves in the explicit terms
+    what the moving columns span, so that those keep their coefficients and covariance.
     """
     (n_designs, n_strata, size, _), first = problem.gram.shape, problem.edges[-1]
     total = problem.gram.sum(axis=1)
     outside = np.zeros((n_designs, size, first))
-    outside[:, :first], outside[:, first:] = (
-        np.eye(first),
-        -np.linalg.solve(total[:, first:, first:], total[:, first:, :first]),
-    )
+    removed = slice(first, size - n_moving * with_estimates)
+    outside[:, :first] = np.eye(first)
+    outside[:, removed] = -np.linalg.solve(total[:, removed, removed], total[:, removed, :first])
     blocks = []
     for start, stop in zip(problem.edges, problem.edges[1:]):
         part = outside[:, :, start:stop]

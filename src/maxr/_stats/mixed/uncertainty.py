@@ -17,9 +17,9 @@ from maxr._stats.mixed.strata import Layout
 
 
 class Uncertainty:
-    """For the estimates `rows` @ (the last coefficients), from an evaluation with derivatives and all of W."""
+    """For the last `width` coefficients, from an evaluation with derivatives and all of W."""
 
-    def __init__(self, problem: Problem, layout: Layout, variance: Array, at: Evaluation, rows: Array) -> None:
+    def __init__(self, problem: Problem, layout: Layout, variance: Array, at: Evaluation, width: int) -> None:
         self._problem, self._at = problem, at
         self._ratios = ratios_of(layout, variance)
         self._positions = np.log1p(self._ratios * layout.sizes)
@@ -27,8 +27,8 @@ class Uncertainty:
         self._eigen = self._per_gene(problem.eigen)
         self._weights = 1 / (1 + (self._ratios[:, : self._eigen.shape[1], None] * self._eigen).sum(axis=1))
         # The estimates are a'y with a = D^-1 W loadings.
-        self._loadings = (rows @ at.inverse[:, -rows.shape[1] :]).mT
-        self.covariance = np.tensordot(self._loadings[:, -rows.shape[1] :], rows, (1, 1))
+        self._loadings = np.ascontiguousarray(at.inverse[:, -width:]).mT
+        self.covariance = np.ascontiguousarray(at.inverse[:, -width:, -width:])
 
     def _per_gene(self, array: Array) -> Array:
         return array if len(array) == 1 else array[self._problem.pattern]
@@ -80,11 +80,11 @@ class Uncertainty:
 
     def parameter_covariance(self, *, observed: bool, drop_boundary: bool) -> Array:
         """The inverse information. The expected one stands in where the observed one is not positive definite."""
-        at, fixed = self._at, self._held.copy()
-        if drop_boundary:
-            fixed |= self._ratios == 0
-            # A residual variance of zero drops out too: its ratio to the largest variance stays as it is.
-            fixed |= self._without_residual[:, None] & (self._positions == self._positions.max(axis=1, keepdims=True))
+        # With the residual variance at zero, only rounding is left of the information on it and on any other zero.
+        # So these always drop out. The residual does by keeping its ratio to the largest variance.
+        at, flat = self._at, self._without_residual[:, None]
+        fixed = self._held | ((self._ratios == 0) & (flat | drop_boundary))
+        fixed |= flat & (self._positions == self._positions.max(axis=1, keepdims=True))
         limits = np.where(np.c_[np.zeros(len(fixed)), fixed], np.inf, 0.0)
         inverse, _ = invert(expected_information(at), limits)
         if observed:
