@@ -185,3 +185,17 @@ def test_columns_named_like_our_own_survive():
     data = make_data(nested().rename(columns={"group": "gene", "donor": "status"}))
     test = data.fit("~ gene + (1 | status)").matest("gene", n_perm=0)
     assert list(test.design.columns) == ["Array", "Dye", "gene", "status"]
+
+
+def test_spots_without_a_set_are_left_out_and_only_shared_annotation_is_kept():
+    sets = np.array(["b", "", "a", None, "b", "a"] * 400, dtype=object)
+    late = np.where(np.arange(2400) < 2399, "x", "y").astype(object)
+    columns = {"set": sets, "kind": np.where(sets == "a", 1.0, np.nan), "late": late}
+    values = np.where(sets == "a", 8.0, np.where(sets == "b", 2.0, 99.0))[None]
+    raw = maxr.RawData.from_xarray(
+        xr.DataArray(values, {k: ("spot", v) for k, v in columns.items()}, ("array", "spot"))
+    )
+    with pytest.warns(UserWarning, match="800 spots have no 'set'"):
+        data = raw.create_data(by="set", collapse="mean")
+    assert data.values[0, 0].to_series().to_dict() == {"b": 1, "a": 3}
+    assert list(data.genes) == ["gene_id", "set", "kind"]

@@ -36,8 +36,9 @@ def spot_column(raw: xr.Dataset, name: str) -> Array:
 
 def groups_by(raw: xr.Dataset, by: str) -> tuple[Array, Array]:
     """Each spot's group, in order of first appearance or -1 where `by` is blank, and the groups' labels."""
-    values = spot_column(raw, by)
-    codes, labels = pd.factorize(np.where(values == "", np.nan, values) if values.dtype == object else values)
+    codes, labels = pd.factorize(spot_column(raw, by))
+    if labels.dtype == object and (blank := labels == "").any():
+        codes, labels = np.r_[np.where(blank, -1, np.cumsum(~blank) - 1), -1][codes], labels[~blank]
     if (codes < 0).all():
         raise ValueError(f"Spot column {by!r} is empty. Name the column that tells which spots belong together.")
     if (codes < 0).any():
@@ -104,19 +105,26 @@ def _adjacent(raw: xr.Dataset, n_rep: int) -> tuple[Array, Array]:
     return np.arange(n_spots) // n_rep, make_unique(ids[:, 0])
 
 
+def _shared(column: Array, spots: Array, leaders: Array) -> bool:
+    """Whether each spot has the value of its gene's first spot. Most columns that fail do so in the first few."""
+    for part in (slice(1000), slice(1000, None)):
+        ours, theirs = column[spots[part]], column[leaders[part]]
+        differ = ours != theirs
+        if not (pd.isna(ours[differ]) & pd.isna(theirs[differ])).all():
+            return False
+    return True
+
+
 def _gene_dataset(raw: xr.Dataset, codes: Array, labels: Array, values: Array, flag: Array, spots: Array) -> xr.Dataset:
     """`spots` holds each gene's first spot, or all its spots where replicates are kept."""
     dims = ("array", "dye", "gene", "rep")[: values.ndim]
     coords: dict[Any, Any] = {name: coord.variable for name, coord in raw.coords.items() if "spot" not in coord.dims}
     coords |= {"gene": text_index(labels)} | ({"rep": np.arange(1, values.shape[3] + 1)} if values.ndim == 4 else {})
-    first, grouped = spots.reshape(len(spots), -1)[:, 0], codes >= 0
+    first, grouped = spots.reshape(len(spots), -1)[:, 0], np.flatnonzero(codes >= 0)
+    leaders = first[codes[grouped]]
     for name, key in columns.members(raw, ANNOTATION).items():
         column, attrs = raw[key].to_numpy(), raw[key].attrs
-        ours, firsts = column[grouped], column[first][codes[grouped]]
-        differ = ours != firsts
-        if (pd.isna(ours[differ][:1]).all() and pd.isna(np.r_[ours[differ], firsts[differ]]).all()) or (
-            name in GRID and spots.ndim == 1
-        ):
+        if (name in GRID and spots.ndim == 1) or _shared(column, grouped, leaders):
             coords[key] = xr.Variable("gene", column[first], attrs)
         elif name == "gene_id":
             coords[key] = xr.Variable("gene", labels.copy(), {k: attrs[k] for k in ("table", "column", "position")})
