@@ -96,10 +96,12 @@ class TableJob:
             result["F1"] = rescaled * factors
         if self.containment is not None:
             result["df"] = self.containment.of(fixed.patterns)[:, :1]
-        for name in _borrowed(self.options):
-            result[name], expected = wald(estimates, mixed.covariance(fit[name]), self.hypotheses)
-            if name == "F3":  # or Fm would take what missing values add to a gene's covariance for noise, and shrink it
-                result["spread"] = spread / expected
+        spreads = {}
+        for name in _borrowed(options):
+            result[name], spreads[name] = wald(estimates, mixed.covariance(fit[name]), self.hypotheses)
+        if "Fm" in options.statistics:
+            # Relative to the mean variances, or what missing values add to a covariance would be shrunk as noise.
+            result["spread"] = spread / spreads["F3"]
         return estimates, result, np.column_stack([uncertainty.determined(b) for b in self.hypotheses.each()])
 
 
@@ -126,7 +128,7 @@ def table_tests(
         per_gene[name] = np.full(fit["variance"].shape, np.nan)
         per_gene[name][fitted] = borrower.variances(name, fit["variance"][fitted])
     rows, edges = hypotheses.on_basis
-    effects = hypotheses.effects if np.diff(edges).max() > 1 else []
+    effects = hypotheses.effects if hypotheses.on_basis.sizes.max() > 1 else []
     span = orthonormal(np.vstack([rows, *effects]).T).T
     containment = None
     if model.random and options.ddf == "containment":

@@ -36,9 +36,8 @@ def spot_column(raw: xr.Dataset, name: str) -> Array:
 
 def groups_by(raw: xr.Dataset, by: str) -> tuple[Array, Array]:
     """Each spot's group, in order of first appearance or -1 where `by` is blank, and the groups' labels."""
-    codes, labels = pd.factorize(spot_column(raw, by))
-    if labels.dtype == object and (blank := labels == "").any():
-        codes, labels = np.r_[np.where(blank, -1, np.cumsum(~blank) - 1), -1][codes], labels[~blank]
+    values = spot_column(raw, by)
+    codes, labels = pd.factorize(np.where(values == "", np.nan, values) if values.dtype == object else values)
     if (codes < 0).all():
         raise ValueError(f"Spot column {by!r} is empty. Name the column that tells which spots belong together.")
     if (codes < 0).any():

@@ -112,7 +112,8 @@ def _refit(
 
     def wald_at(other: Array) -> list[Array]:
         covariance = covariance_at(rebuild(), layout, other.reshape(len(failed), -1), width)
-        return [np.where(failed, np.nan, part[:, 0]).reshape(shape) for part in wald(estimates, covariance, hypotheses)]
+        covariance = covariance._replace(scale=np.where(failed, np.nan, covariance.scale))
+        return [part.reshape(shape) for part in wald(estimates, covariance, hypotheses)]
 
     def moderation(mean: Array) -> Moderation:
         return Moderation(own.reshape(shape), spread.reshape(shape) / wald_at(mean)[1], df)
