@@ -1,4 +1,4 @@
-"""The simulated experiments of the calibration study, and how a test is scored on one."""
+"""The simulated experiments of the calibration study."""
 
 import itertools
 from functools import cache
@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from trials import score
 
 import maxr
 
@@ -14,6 +15,7 @@ NOISES = ("normal", "heavy-tailed", "correlated")
 TERMS = {"main effect": ("A", None), "interaction": ("A:B", None), "contrast": ("A", "a1 - a2")}
 STATISTICS = ("F1", "F2", "F3", "Fs", "Fm")
 N_GENES, N_TRUE, N_SHUFFLES = 200, 20, 59
+TRUE = np.arange(N_GENES) < N_TRUE
 CELLS = list(itertools.product(["a1", "a2", "a3"], ["b1", "b2"]))
 
 
@@ -88,19 +90,6 @@ def simulate(name: str, noise: str, term: str, replicate: int) -> pd.DataFrame:
     return pd.DataFrame(values)
 
 
-def score(p: np.ndarray, family_wise: np.ndarray | None = None) -> dict[str, float]:
-    """Family-wise p-values are Bonferroni's unless given. Discoveries are at 5% by Benjamini and Hochberg."""
-    null, found = p[N_TRUE:][~np.isnan(p[N_TRUE:])], maxr.adjust_pvalues(p) <= 0.05
-    family_wise = maxr.adjust_pvalues(p, "bonferroni") if family_wise is None else family_wise
-    return {
-        "size 5%": (null <= 0.05).mean(),
-        "size 0.5%": (null <= 0.005).mean(),
-        "FWER": float((family_wise[N_TRUE:] <= 0.05).any()),
-        "FDP": found[N_TRUE:].sum() / max(found.sum(), 1),
-        "power": found[:N_TRUE].mean(),
-    }
-
-
 def analyse(name: str, noise: str, term: str, replicate: int, statistics: tuple[str, ...] = STATISTICS) -> list[dict]:
     study = studies()[name]
     layout = {"array": "Array", "dye": "Dye", "reference": "pooled"} if study.two_dye else {}
@@ -109,5 +98,6 @@ def analyse(name: str, noise: str, term: str, replicate: int, statistics: tuple[
     for k, statistic in enumerate(statistics):
         table, pooled, family_wise = (test[kind].to_numpy()[:, 0, k] for kind in ("p_tab", "p_perm", "p_fwer"))
         cell = {"design": name, "noise": noise, "term": term, "statistic": statistic}
-        rows += [cell | {"p": "table"} | score(table), cell | {"p": "permutation"} | score(pooled, family_wise)]
+        rows.append(cell | {"p": "table"} | score(table, TRUE))
+        rows.append(cell | {"p": "permutation"} | score(pooled, TRUE, family_wise))
     return rows

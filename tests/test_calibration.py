@@ -1,17 +1,12 @@
 """A quick part of the study in benchmarks/calibration.py: the defaults, on every design and term."""
 
-import sys
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 from builders import make_data, matrix, nested
+from studies import TERMS, analyse, simulate, studies
 
 import maxr
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "benchmarks"))
-from studies import TERMS, analyse, simulate, studies
 
 
 @pytest.mark.parametrize("noise", ["normal", "heavy-tailed"])

@@ -12,7 +12,7 @@ from scipy import stats
 import maxr
 from maxr._stats.kernels.grid import make_grid
 from maxr._stats.kernels.newton import maximise
-from maxr._stats.moderate import squeeze
+from maxr._stats.moderate import VariancePrior
 
 RANDOM = {
     "none": lambda d: {},
@@ -86,7 +86,8 @@ def test_mixed_fm_squeezes_each_covariance_relative_to_what_the_genes_values_all
 
     relative = np.array([spread(g, v) / spread(g, variance.mean(axis=0)) for g, v in zip(genes, variance)])
     f1, df = np.array([(g.f(rows, v), g.satterthwaite(rows, v)) for g, v in zip(genes, variance)]).T
-    squeezed, prior_df = squeeze(relative, df)  # which the frozen tests compare with limma
+    prior = VariancePrior.learn(relative, df)  # which the frozen tests compare with limma
+    squeezed, prior_df = (prior.df * prior.variance + df * relative) / (prior.df + df), prior.df
     test = fit.matest("group", statistics="Fm", n_perm=0).to_frame()
     assert_allclose(test["F"], f1 * relative / squeezed, rtol=1e-6)
     assert_allclose(test["df_den"], df + prior_df, rtol=1e-5)

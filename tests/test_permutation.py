@@ -6,12 +6,14 @@ import pandas as pd
 import pytest
 from builders import make_data, matrix, nested, paired
 from numpy.testing import assert_allclose
+from refitting import assert_counts, priors_of
 
 import maxr
 from maxr import DesignError
-from maxr._design.exchange import exchanges
+from maxr._design.exchange import Within, exchanges
 from maxr._design.hypotheses import make_hypotheses
-from maxr._design.shuffles import Shuffles, Split
+from maxr._design.schemes import Plan, schemes
+from maxr._design.split import Split
 from maxr._stats.counting import Ladder
 
 EVERY = ["F1", "F2", "F3", "Fs", "Fm"]
@@ -20,14 +22,8 @@ EVERY = ["F1", "F2", "F3", "Fs", "Fm"]
 def by_refitting(design, values, formula, arrangements, term, fit=None, **options):
     """(arrangement, gene, contrast, statistic), from a plain fit of each relabelled design."""
     fits = (make_data(design.assign(**{term: labels}), values).fit(formula, **(fit or {})) for labels in arrangements)
-    return np.array([f.matest(term, n_perm=0, **options).F.values for f in fits])
-
-
-def assert_counts(test, nulls, observed):
-    reach = observed * (1 - 1e-6)
-    pooled = (nulls[:, :, None] >= reach).sum(axis=(0, 1))
-    assert_allclose(test.p_perm, (1 + pooled) / (1 + np.isfinite(nulls).sum(axis=(0, 1))))
-    assert_allclose(test.p_fwer, (1 + (np.nanmax(nulls, axis=1)[:, None] >= reach).sum(axis=0)) / (1 + len(nulls)))
+    with priors_of(make_data(design, values).fit(formula, **(fit or {})), term, **options):
+        return np.array([f.matest(term, n_perm=0, **options).F.values for f in fits])
 
 
 @pytest.mark.filterwarnings("ignore:The design allows only")
@@ -88,15 +84,15 @@ def test_the_pool_leaves_out_genes_beyond_the_critical_quantile():
     test = make_data(design, values).fit("~ group").matest("group")
     pool = test.p_tab.values[:, 0, 0] > 0.1
     orders = [np.where(np.isin(range(8), (0, *c)), "A", "B") for c in itertools.combinations(range(1, 8), 3)][1:]
-    assert_counts(test, by_refitting(design, values[pool], "~ group", orders, "group"), test.F.values)
+    assert_counts(test, by_refitting(design, values, "~ group", orders, "group")[:, pool], test.F.values)
 
 
 def draws(data, formula, term, within=None, n=200):
     """(shuffle, channel) labels, and the rule that gave them."""
     model = data.make_model(formula)._model
     split = Split(model, make_hypotheses(model, model.find(term), None, False).on_columns.rows)
-    shuffles = Shuffles(model, split, term, n, 0, within)
-    sources = shuffles._draw(shuffles._exchange, 0, n, 0)
+    shuffles = next(schemes(model, split, term, Plan(n, "sample", within, True, 0.9, 0), np.ones(len(model.random))))
+    sources = shuffles._sources(0, n, 0)
     return data.design[term].to_numpy(dtype=str)[sources], shuffles
 
 
@@ -107,7 +103,7 @@ def two_dye(design):
 def test_labels_move_with_whole_samples_and_references_stay():
     data = two_dye("reference")
     labels, shuffles = draws(data, "~ Dye + Treatment + (1 | Array) + (1 | Sample)", "Treatment")
-    assert shuffles.description == "between levels of 'Sample'"
+    assert shuffles.description == "labels between levels of 'Sample'"
     assert (pd.DataFrame(labels.T).groupby(data.design.Sample.astype(str).values).nunique() == 1).all(axis=None)
     assert ((labels == "Reference") == (data.design.Sample == "0").values).all()
 
@@ -146,7 +142,7 @@ def test_enumeration_of_two_stages_lists_each_arrangement_once():
     design = {"run": np.repeat(list("pqrs"), 2), "tag": ["x", "y"] * 4, "g": list("ABABACCC")}
     model = make_data(design, array="run", dye="tag").make_model("~ run + g")._model
     labels = pd.factorize(np.array(design["g"]))[0]
-    exchange = exchanges(model, labels, None)[0]
+    exchange = exchanges(model, labels, Within(labels * 0))[0]
     listed = labels[exchange.enumerate(labels)]
     assert (
         len(listed)
@@ -160,14 +156,16 @@ def test_shuffle_i_depends_only_on_the_seed_and_i_and_keeps_rank():
     data = make_data({"a": list("xxxyyy"), "b": list("ppqqpq")})
     _, shuffles = draws(data, "~ a + b", "a", n=5)
     shuffles._listed = None
-    moved = shuffles.moved(0, 100)
-    assert_allclose(shuffles.moved(37, 45), moved[37:45], atol=1e-14)
+    moved = shuffles.draw(0, 100)
+    assert_allclose(shuffles.draw(37, 45), moved[37:45], atol=1e-14)
     assert (np.linalg.norm(moved, axis=(1, 2)) > 0.1).all()
 
 
-def test_few_distinct_shuffles_warn():
-    with pytest.warns(UserWarning, match="only 10 distinct shuffles"):
-        test = make_data(nested("AB")).fit("~ group + (1 | donor)").matest("group", pool=False)
+def test_few_distinct_shuffles_warn_only_where_they_are_not_pooled(recwarn):
+    fit = make_data(nested("AB")).fit("~ group + (1 | donor)")
+    assert "p_fwer cannot reach 0.05" in fit.matest("group").summary() and not recwarn
+    with pytest.warns(UserWarning, match="only 10 distinct shuffles.*pool=True"):
+        test = fit.matest("group", pool=False)
     assert test.p_perm.min() >= 0.1
 
 

@@ -46,8 +46,7 @@ class Resampler:
 
     def __call__(self, generator: np.random.Generator) -> Array:
         # Estimates move one for one with the fixed part of the fit, so the noise alone is refitted.
-        values = np.where(self._missing, np.nan, self._noise(generator))
-        data = Measurements(values[:, None, :, None], np.zeros((len(values), 1)), np.ones((len(values), 1), dtype=bool))
+        data = Measurements.of(np.where(self._missing, np.nan, self._noise(generator)))
         fit = {"variance": self._variance, "fitted": np.ones(len(self._variance), dtype=bool)}
         if self._terms and self._method != "noest":
             refit = self._fit((data, {}))

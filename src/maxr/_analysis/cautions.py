@@ -1,20 +1,23 @@
-"""Warnings for results that rest on a known limit of the method."""
+"""Warnings for results that rest on a known limit of the method. Each gives its message, if it applies."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from maxr._analysis.measurements import Results
+from maxr._analysis.rehearsal import LEVEL, Choice
 from maxr._analysis.table_tests import upper_tail
 from maxr._arrays import Array
 from maxr._design.degrees import containing_term
 from maxr._design.hypotheses import Hypotheses
 from maxr._design.model import Model
 from maxr._design.variables import combine
-from maxr._errors import warn
 from maxr._stats.adjust import adjust
 from maxr._stats.shrink import FLOOR
 
 # With more df than this, a gene's null distribution is close to that of any gene with more still.
 _FEW_DF = 5
+_TABLE = "statistics='F1', ddf='kenward-roger', n_perm=0"
 
 
 def _significant(p: Array) -> Array:
@@ -25,15 +28,29 @@ def _genes_are(n: int) -> str:
     return "1 gene is" if n == 1 else f"{n:,} genes are"
 
 
-def warn_of_floor(variance: Array) -> None:
+def variance_floor(variance: Array) -> Iterator[str]:
     if (typical := np.nanmedian(variance[:, -1])) < 100 * FLOOR:
-        warn(
+        yield (
             f"A typical residual variance is {typical:.1g}, and Fs counts any below {FLOOR:g} as that much, so it is "
             "too small here. Multiply the values up, or use another statistic."
         )
 
 
-def warn_of_boundary_df(model: Model, hypotheses: Hypotheses, fit: Results, results: Results) -> None:
+def doubtful_shuffles(name: str, choice: Choice) -> Iterator[str]:
+    scheme = choice.permutation.scheme
+    if choice.size is not None:
+        yield (
+            f"Shuffles of {scheme.description} do not hold their level for {name!r} on this design: {choice.size:.1%} "
+            f"of simulated null genes reach {LEVEL:.1%}. Go by table p-values, with {_TABLE}."
+        )
+    elif scheme.exhaustive and scheme.count + 1 < 20 and not choice.permutation.pooled:
+        yield (
+            f"The design allows only {scheme.count + 1} distinct shuffles of {name!r}: too few for a gene's own "
+            "p-value to reach 0.05. Pool them over the genes, with pool=True."
+        )
+
+
+def boundary_df(model: Model, hypotheses: Hypotheses, fit: Results, results: Results) -> Iterator[str]:
     """Where the units' variance comes out as zero, Satterthwaite's df jump to the residual's, and far tails suffer."""
     unit = containing_term(model, combine(term.labels for term in hypotheses.terms))
     if unit is None:
@@ -46,13 +63,13 @@ def warn_of_boundary_df(model: Model, hypotheses: Hypotheses, fit: Results, resu
         statistic[at_zero], results["df_num"][at_zero], np.minimum(df, fit["df"][:, k, None])[at_zero]
     )
     if np.isfinite(df).any() and (n := int((_significant(p) & ~_significant(cautious)).any(axis=1).sum())):
-        warn(
+        yield (
             f"{_genes_are(n)} significant only because the {unit.name!r} variance is estimated as zero, which raises "
             "Satterthwaite's df. Such small table p-values are too small: use shuffles, or ddf='kenward-roger'."
         )
 
 
-def warn_of_sparse_genes(statistics: tuple[str, ...], n_obs: Array, p_own: Array, results: Results) -> None:
+def sparse_genes(statistics: tuple[str, ...], n_obs: Array, p_own: Array, results: Results) -> Iterator[str]:
     """A gene that missing values leave with few df has longer tails than the pool that it is compared with."""
     name = next((name for name in ("Fs", "F1", "Fm") if name in statistics), None)
     tested = ~np.isnan(p_own).all(axis=1)
@@ -63,7 +80,7 @@ def warn_of_sparse_genes(statistics: tuple[str, ...], n_obs: Array, p_own: Array
     usual = np.ma.median(np.ma.masked_invalid(df), axis=0).filled(0)
     doubtful = sparse[:, None] & (df < np.minimum(_FEW_DF, usual / 2)) & _significant(p) & ~_significant(p_own)
     if n := int(doubtful.any(axis=1).sum()):
-        warn(
+        yield (
             f"{_genes_are(n)} significant by {name}'s pooled p-value alone, with far fewer values than most. Such "
             "pooled p-values are too small: keep only the genes with enough values (fit.n_obs), or go by p_tab."
         )

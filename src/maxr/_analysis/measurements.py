@@ -18,6 +18,11 @@ class Measurements(NamedTuple):
     offset: Array  # (array, dye)
     present: Array  # (array, dye)
 
+    @classmethod
+    def of(cls, values: Array) -> "Measurements":
+        """From (observation, gene) values that need no centring."""
+        return cls(values[:, None, :, None], np.zeros((len(values), 1)), np.ones((len(values), 1), dtype=bool))
+
     @property
     def n_genes(self) -> int:
         return int(self.values.shape[2])

@@ -8,22 +8,25 @@ import numpy as np
 
 from maxr._analysis.table_tests import BORROWING, Options
 from maxr._arrays import Array
-from maxr._design.shuffles import Shuffles, Split
+from maxr._design.flips import SignFlips
+from maxr._design.schemes import ResidualShuffles, Scheme
+from maxr._design.split import Split
 from maxr._stats.counting import Ladder, thresholds
 from maxr._stats.engine import Engine
-from maxr._stats.fixed_null import FixedGapNull, FixedNull, NullFit, ResidualNull
+from maxr._stats.fixed_null import FixedGapNull, FixedNull, FlippedNull, NullFit, ResidualNull
 from maxr._stats.least_squares import Patterns
-from maxr._stats.moderate import Moderation, moderated
-from maxr._stats.shrink import Borrower
+from maxr._stats.moderate import Moderation, VariancePrior
+from maxr._stats.shrink import ComponentPrior
 
 
 class Pool(NamedTuple):
-    """The genes that are shuffled."""
+    """The genes that are shuffled, and the priors that their observed statistics borrowed from."""
 
     values: Array  # (observation, gene)
     variance: Array
     df: Array
-    mean: Array
+    components: ComponentPrior
+    moderation: VariancePrior | None
 
 
 class Counts(NamedTuple):
@@ -38,8 +41,7 @@ class Counts(NamedTuple):
 class NullJob:
     engine: Engine
     split: Split
-    shuffles: Shuffles | None  # None shuffles residuals
-    seed: int
+    scheme: Scheme
     pool: Pool
     options: Options
     observed: Array  # (gene, statistic): of every gene if `pooled`, else of the pool's
@@ -51,16 +53,23 @@ class NullJob:
         return [Ladder(column) for column in self.observed.T]
 
     @cached_property
-    def _groups(self) -> tuple[Array, list[Any]]:
-        """The pool's genes in the order of their groups, and each group's null engine."""
-        everyone = np.ones(len(self.pool.mean), dtype=bool)
-        if self.shuffles is None:
-            return np.flatnonzero(everyone), [ResidualNull(self.split.untested, self.split.tested, self.pool.values)]
-        groups = list(self.engine.split(self.pool.values, everyone))
-        return np.concatenate([genes for genes, _ in groups]), [self._null_engine(*group) for group in groups]
+    def _groups(self) -> list[tuple[Array, Any]]:
+        """The pool's genes in groups, each with its null engine."""
+        split, values = self.split, self.pool.values
+        if isinstance(self.scheme, ResidualShuffles):
+            return [(np.arange(values.shape[1]), ResidualNull(split.untested, split.tested, values))]
+        make = self._flipped if isinstance(self.scheme, SignFlips) else self._null_engine
+        groups = self.engine.split(values, np.ones(values.shape[1], dtype=bool))
+        return [(genes, make(values.take(genes, axis=1), genes, patterns)) for genes, patterns in groups]
 
-    def _null_engine(self, genes: Array, patterns: Patterns) -> Any:
-        untested, values, gaps = self.split.untested, self.pool.values.take(genes, axis=1), patterns.missing.any()
+    def _flipped(self, values: Array, genes: Array, patterns: Patterns) -> FlippedNull:
+        def engine_for(flipped: Array, copies: Array) -> Any:
+            return self._null_engine(flipped, genes[copies], patterns._replace(which=patterns.which[copies]))
+
+        return FlippedNull(self.split.untested, self.split.apart(self.split.tested), values, patterns, engine_for)
+
+    def _null_engine(self, values: Array, genes: Array, patterns: Patterns) -> Any:
+        untested, gaps = self.split.untested, patterns.missing.any()
         if not self.engine.terms:
             return FixedGapNull(untested, values, patterns) if gaps else FixedNull(untested, values)
         from maxr._stats.mixed.null import MixedGapNull, MixedNull, Observed, Recipe
@@ -71,10 +80,6 @@ class NullJob:
         if gaps:
             return MixedGapNull(self.engine.gap_strata, untested, values, recipe, observed, patterns)
         return MixedNull(self.engine.strata, untested, values, recipe, observed)
-
-    @cached_property
-    def _borrower(self) -> Borrower:
-        return Borrower(self.pool.df[self._groups[0]])
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers make their own caches, which are larger than the data."""
@@ -87,57 +92,38 @@ class NullJob:
         return hits, total
 
     def __call__(self, task: range) -> Counts:
-        order, (hits, total), maxima = self._groups[0], self.no_counts(), np.empty((self.observed.shape[1], len(task)))
-        moved = None if self.shuffles is None else self.shuffles.moved(task.start, task.stop)
+        (hits, total), maxima = self.no_counts(), np.full((self.observed.shape[1], len(task)), np.nan)
+        draws = self.scheme.draw(task.start, task.stop)
         for start in range(0, len(task), self.batch):
             part = slice(start, start + self.batch)
-            for s, nulls in enumerate(
-                self._statistics(self._refit(task[part], None if moved is None else moved[part]))
-            ):
-                null = nulls[..., 0]
-                maxima[s, part] = np.fmax.reduce(null, axis=1)
-                if self.pooled:
-                    self.ladders[s].add(null, hits[s])
-                else:
-                    hits[s, order] += (null >= thresholds(self.observed[order, s])).sum(axis=0)
-                    total[s, order] += (~np.isnan(null)).sum(axis=0)
+            for genes, engine in self._groups:
+                for s, null in enumerate(self._statistics(engine.fit(draws[part]), genes)):
+                    maxima[s, part] = np.fmax(maxima[s, part], np.fmax.reduce(null, axis=1))
+                    if self.pooled:
+                        self.ladders[s].add(null, hits[s])
+                    else:
+                        hits[s, genes] += (null >= thresholds(self.observed[genes, s])).sum(axis=0)
+                        total[s, genes] += (~np.isnan(null)).sum(axis=0)
         return Counts(hits, hits.sum(axis=-1, keepdims=True) if self.pooled else total, maxima)
 
-    def _refit(self, numbers: range, moved: Array | None) -> list[NullFit]:
-        order, engines = self._groups
-        if moved is None:
-            fits = [engines[0].fit([np.random.default_rng([self.seed, number]) for number in numbers])]
-        else:
-            fits = [engine.fit(moved) for engine in engines]
+    def _statistics(self, fit: NullFit, genes: Array) -> list[Array]:
+        """Each statistic's (shuffle, gene) null values."""
         if self.options.method == "noest" and not self.engine.terms:
-            fits = [_with_variance(fit, given) for fit, given in zip(fits, _cut(self.pool.variance[None, order], fits))]
-        return fits
-
-    def _statistics(self, fits: list[NullFit]) -> list[Array]:
-        """Each statistic's (shuffle, gene, 1) null values."""
-        variance, out = _join([fit.variance for fit in fits]), []
+            fit = _with_variance(fit, self.pool.variance[None, genes])
+        components, out = self.pool.components.of(genes), []
         for name in self.options.statistics:
             if name in BORROWING:
-                borrowed = _cut(self._borrower.variances(name, variance), fits)
-                out.append(_join([fit.at(part) for fit, part in zip(fits, borrowed)]))
-            elif name == "Fm":
-                means = _cut(self._borrower.variances("F3", variance), fits)
-                parts = Moderation(*map(_join, zip(*(fit.moderation(mean) for fit, mean in zip(fits, means)))))
-                out.append(moderated(parts, self.pool.mean[self._groups[0]] if self.options.trend else None)[0])
+                out.append(fit.at(components.variances(name, fit.variance))[..., 0])
+            elif name == "Fm" and self.pool.moderation is not None:
+                parts = fit.moderation(components.variances("F3", fit.variance))
+                out.append(self.pool.moderation.of(genes).moderated(Moderation(*(part[..., 0] for part in parts))))
             else:
-                out.append(_join([fit.own for fit in fits]))
+                out.append(fit.own[..., 0])
         return out
 
 
-def _join(parts: Any) -> Array:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
-
-
-def _cut(array: Array, fits: list[NullFit]) -> list[Array]:
-    return np.split(array, np.cumsum([fit.own.shape[1] for fit in fits])[:-1], axis=1)
-
-
 def _with_variance(fit: NullFit, given: Array) -> NullFit:
+    given = np.broadcast_to(given, fit.variance.shape)
     own = fit.at(given)
-    moderation = Moderation(own, np.broadcast_to(given, own.shape), fit.moderation(given).df)
-    return NullFit(np.broadcast_to(given, fit.variance.shape), own, fit.at, lambda _: moderation)
+    moderation = Moderation(own, given, fit.moderation(given).df)
+    return NullFit(given, own, fit.at, lambda _: moderation)

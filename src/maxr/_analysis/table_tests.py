@@ -15,8 +15,8 @@ from maxr._design.variables import combine
 from maxr._stats.engine import Engine
 from maxr._stats.fixed import FixedGenes
 from maxr._stats.least_squares import orthonormal
-from maxr._stats.moderate import Moderation, moderated
-from maxr._stats.shrink import Borrower
+from maxr._stats.moderate import Moderation, VariancePrior
+from maxr._stats.shrink import ComponentPrior
 from maxr._stats.status import Status, has_result, labels
 from maxr._stats.wald import Blocks, Covariance, wald
 
@@ -30,6 +30,13 @@ class Options(NamedTuple):
     method: str
     ddf: str
     trend: bool
+
+
+class Table(NamedTuple):
+    results: Results  # (gene, hypothesis, ...)
+    p_own: Array  # (gene, hypothesis): F1's p-values, whether or not it was asked for
+    components: ComponentPrior
+    moderation: list[VariancePrior]  # Fm's, for each hypothesis
 
 
 @dataclass(frozen=True)
@@ -119,14 +126,12 @@ def table_tests(
     options: Options,
     executor: Any = None,
     progress: bool | None = False,
-) -> tuple[Results, Array]:
-    """Arrays of (gene, hypothesis, ...), and F1's p-values whether or not it was asked for."""
+) -> Table:
     fitted = has_result(fit["status"])
     per_gene = {"fitted": fitted, "variance": fit["variance"]}
-    borrower = Borrower(fit["df"][fitted])
-    for name in _borrowed(options):
-        per_gene[name] = np.full(fit["variance"].shape, np.nan)
-        per_gene[name][fitted] = borrower.variances(name, fit["variance"][fitted])
+    known = np.where(fitted[:, None], fit["variance"], np.nan)
+    components = ComponentPrior.learn(known, fit["df"])
+    per_gene |= {name: components.variances(name, known) for name in _borrowed(options)}
     rows, edges = hypotheses.on_basis
     effects = hypotheses.effects if hypotheses.on_basis.sizes.max() > 1 else []
     span = orthonormal(np.vstack([rows, *effects]).T).T
@@ -143,17 +148,20 @@ def table_tests(
     found = {name: np.where(tested, array, np.nan) for name, array in found.items()}
     df = {"F1": found["df"], "Fs": found["df"], "F2": np.where(tested, np.inf, np.nan)}
     df["F3"] = df["F2"]
+    priors = []
     if "Fm" in options.statistics:
-        parts = Moderation(found["unscaled"], found["spread"], found["moderation_df"])
-        found["Fm"], prior_df = moderated(parts, fit["mean"] if options.trend else None)
-        df["Fm"] = found["moderation_df"] + prior_df
+        each = [Moderation(*parts) for parts in zip(found["unscaled"].T, found["spread"].T, found["moderation_df"].T)]
+        priors = [VariancePrior.learn(p.variance, p.df, fit["mean"] if options.trend else None) for p in each]
+        found["Fm"] = np.column_stack([prior.moderated(parts) for prior, parts in zip(priors, each)])
+        df["Fm"] = found["moderation_df"] + [prior.df for prior in priors]
     df_num = np.tile(np.diff(edges), (len(fitted), 1))
     p = {name: upper_tail(found[name], df_num, df[name]) for name in {"F1", *options.statistics}}
     out = {
         key: np.stack([source[name] for name in options.statistics], axis=-1)
         for key, source in {"F": found, "df_den": df, "p_tab": p}.items()
     }
-    return out | {"df_num": df_num, "effect": found["effect"], "se": found["se"], "status": status}, p["F1"]
+    out |= {"df_num": df_num, "effect": found["effect"], "se": found["se"], "status": status}
+    return Table(out, p["F1"], components, priors)
 
 
 def upper_tail(statistic: Array, df_num: Array, df_den: Array) -> Array:

@@ -9,7 +9,8 @@ import numpy as np
 from maxr._arrays import Array
 from maxr._design.degrees import containing_term
 from maxr._design.model import Model
-from maxr._design.variables import combine, constant_within, make_variable, same_partition
+from maxr._design.terms import Term
+from maxr._design.variables import combine, constant_within, same_partition
 from maxr._errors import DesignError
 
 
@@ -79,44 +80,67 @@ class Exchange(NamedTuple):
         return sources[:, self.leader]
 
 
-def exchanges(model: Model, labels: Array, within: str | None) -> list[Exchange]:
+class Within(NamedTuple):
+    """Groups of channels that labels stay inside."""
+
+    codes: Array  # (channel,)
+    name: str = ""
+
+    @property
+    def phrase(self) -> str:
+        return f" within {self.name!r}" if self.name else ""
+
+
+def unit_levels(model: Model, labels: Array) -> tuple[Term, Array] | None:
+    """The coarsest random term whose levels each hold one of the channels' labels, and each channel's level."""
+    unit = containing_term(model, np.repeat(labels, model.channels.n_rep))
+    if unit is None:
+        return None
+    level = channel_levels(model, unit)
+    return (unit, level) if constant_within(labels, level) else None
+
+
+def channel_levels(model: Model, term: Term) -> Array:
+    """Each channel's level of a term, or -1. Where the levels are spots, their arrays stand for them."""
+    level = term.level_of.reshape(-1, model.channels.n_rep)
+    if (level == level[:, :1]).all():
+        return level[:, 0]
+    return np.where(level[:, 0] >= 0, combine([model.channels.array]), -1)
+
+
+def in_model(model: Model, codes: Array) -> bool:
+    """Whether some factor of the model groups the channels as these codes do."""
+    per_observation = np.repeat(codes, model.channels.n_rep)
+    factors = {factor for term in model.terms for factor in term.factors}
+    return any(same_partition(factor.codes, per_observation) for factor in factors)
+
+
+def exchanges(model: Model, labels: Array, within: Within) -> list[Exchange]:
     """The exchange that the design calls for, then any to fall back on. `labels` has one entry a channel."""
     channels, everyone = model.channels, np.arange(len(labels))
     # Sorting by name makes a seed give the same shuffles in any channel order.
     array, dye = combine([channels.array]), combine([channels.dye])
     order = np.lexsort((dye, array))
     movable = order[~channels.reference[order]]
-    strata, inside = np.zeros(len(labels), dtype=int), ""
-    if within is not None:
-        factor = make_variable(channels._replace(n_rep=1), within, factor=True, covariate=False, random=False)
-        strata, inside = factor.codes, f" within {within!r}"  # type: ignore[union-attr]
+    strata, inside = within.codes, within.phrase
 
     def singly(description: str, classes: Array) -> Exchange:
         return Exchange(description + inside, [Stage(movable[:, None], combine([classes, strata])[movable])], everyone)
 
-    unit = containing_term(model, np.repeat(labels, channels.n_rep))
-    if unit is not None:
-        level = unit.level_of.reshape(len(labels), -1)
-        if not (level == level[:, :1]).all():  # spots: their arrays hold the labels
-            level = np.where(level >= 0, array[:, None], -1)
-        if constant_within(labels, level[:, 0]):
-            return [_between_units(unit.name, level[:, 0], order, channels.reference, strata, inside)]
+    if unit := unit_levels(model, labels):
+        return [_between_units(unit[0].name, unit[1], order, channels.reference, strata, inside)]
     if dye.max() == 0:
         return [singly("between channels", strata)]
 
-    def in_model(codes: Array) -> bool:
-        per_observation = np.repeat(codes, channels.n_rep)
-        factors = {factor for term in model.terms for factor in term.factors}
-        return any(same_partition(factor.codes, per_observation) for factor in factors)
-
     in_arrays = singly("within arrays", array)
-    if not in_model(array):
-        return [singly("within dyes", dye), in_arrays] if in_model(dye) else [singly("between channels", strata)]
+    if not in_model(model, array):
+        by_dye = in_model(model, dye)
+        return [singly("within dyes", dye), in_arrays] if by_dye else [singly("between channels", strata)]
     blocks = np.full((array.max() + 1, dye.max() + 1), -1)
     blocks[array, dye] = everyone
     role = np.append(combine([channels.reference, np.where(channels.reference, 0, strata)]), -1)[blocks]
     whole = Stage(blocks, combine(role.T))
-    if in_model(dye):
+    if in_model(model, dye):
         return [Exchange("between whole arrays" + inside, [whole], everyone), in_arrays]
     return [Exchange("between and within arrays" + inside, [*in_arrays.stages, whole], everyone)]
 

@@ -33,8 +33,6 @@ def make_hypotheses(model: Model, terms: Sequence[Term], contrast: Any, joint: b
         named = _contrast_rows(model, terms[0], contrast)
         if joint:
             named = {name: _independent_rows(np.vstack(list(named.values())))}
-    for term in terms:
-        _warn_of_extrapolation(model, term)
     rows, edges = np.vstack(list(named.values())), np.cumsum([0, *map(len, named.values())])
     effects = [_on_basis(model, _centred_means(model, term)) for term in terms]
     estimable = [rows for rows, leak in effects if not leak.any()]
@@ -154,13 +152,3 @@ def _obstacle(model: Model, term: Term, leak: Array) -> str:
         f"it is confounded with {listing(names) or 'the reference channels'}, so their effects cannot be told apart. "
         "Drop a confounded term or make it random, or test only the contrasts that it leaves."
     )
-
-
-def _warn_of_extrapolation(model: Model, term: Term) -> None:
-    covariates = {c for other in model.fixed if other.variables > term.variables for c in other.covariates}
-    for covariate in sorted(covariates - set(term.covariates), key=lambda c: c.name):
-        if covariate.values.min() > 0 or covariate.values.max() < 0:
-            warn(
-                f"{term.name!r} interacts with {covariate.name!r}, so it is tested where {covariate.name!r} is 0, "
-                "outside the data. Centre the covariate to test at its mean."
-            )

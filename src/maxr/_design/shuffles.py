@@ -1,104 +1,65 @@
 """The shuffled designs of one test. Shuffle i depends only on the seed and i."""
 
-import copy
 import math
 from collections import Counter
 
 import numpy as np
 
 from maxr._arrays import Array
-from maxr._design.exchange import Exchange, exchanges
-from maxr._design.model import Model
-from maxr._design.variables import combine
-from maxr._errors import DesignError, listing, warn
+from maxr._design.exchange import Exchange
+from maxr._design.split import Split
+from maxr._errors import DesignError, listing
 from maxr._stats.batched import invert
-from maxr._stats.least_squares import LOST, independent_columns, orthonormal
+from maxr._stats.least_squares import LOST
 
 _MOST_ENUMERATED = 200_000
 _MOST_REDRAWS = 2000
 
 
-class Split:
-    """A model's columns as the q that one hypothesis tests, which a shuffle moves, and the rest, which stay.
-
-    What a contrast leaves of its own term stays too. Moved along, a large effect of a third level would pass for noise.
-    """
-
-    def __init__(self, model: Model, rows: Array) -> None:
-        touched = np.zeros(rows.shape[1], dtype=bool)
-        for columns in model.columns.values():
-            touched[columns] = rows[:, columns].any()
-        order = np.argsort(touched, kind="stable")
-        kept, basis = independent_columns(model.matrix[:, order])
-        chosen = order[kept][touched[order[kept]]]
-        self.untested, tested = basis[:, : len(kept) - len(chosen)], model.matrix[:, chosen]
-        if len(rows) < len(chosen):
-            rest = tested @ np.linalg.svd(rows[:, chosen])[2][len(rows) :].T
-            self.untested = np.hstack([self.untested, orthonormal(self.apart(rest))])
-            levels = np.unique(tested, axis=0)
-            tested = tested @ np.linalg.solve(levels.T @ levels, rows[:, chosen].T)  # each level's weight
-        centred = tested - tested.mean(axis=0)
-        self.untested, self.tested = np.ascontiguousarray(self.untested), centred / np.linalg.norm(centred, axis=0)
-        self.labels = combine(self.tested.round(11).T)
-
-    def reordered(self, rows: Array) -> "Split":
-        other = copy.copy(self)
-        other.untested, other.tested, other.labels = self.untested[rows], self.tested[rows], self.labels[rows]
-        return other
-
-    def apart(self, columns: Array) -> Array:
-        """What the untested terms leave of some columns."""
-        return columns - self.untested @ (self.untested.T @ columns)
+def random_keys(seed: int, start: int, stop: int, n_keys: int, attempt: int = 0) -> Array:
+    """(shuffle, key) random 64-bit numbers."""
+    steps = -(-n_keys // 4)  # Philox gives four numbers for each step of its counter
+    generator = np.random.Philox(seed, counter=[start * steps, 0, attempt, 0])
+    return generator.random_raw((stop - start, 4 * steps))[:, :n_keys]
 
 
-class Shuffles:
+class LabelShuffles:
     """`count` shuffles. If `exhaustive`, they and the observed design are all the distinct ones."""
 
-    def __init__(self, model: Model, split: Split, name: str, n_perm: int, seed: int, within: str | None) -> None:
-        self._split, self._seed, self._name = split, seed, name
-        n_rep = model.channels.n_rep
-        self._columns, labels = split.tested[::n_rep], split.labels[::n_rep]
-        if not np.array_equal(np.repeat(labels, n_rep), split.labels):
-            raise DesignError(f"{name!r} differs between replicate spots. Use shuffle='residual', or n_perm=0.")
-        self._n_rep = n_rep
-        options = exchanges(model, labels, within)
-        usable = [exchange for exchange in options if self._changes_the_test(exchange, labels)]
-        if not usable:
-            raise DesignError(
-                f"Shuffling {name!r} {options[0].description} only gives the observed design again, so there is no "
-                "permutation test. Use n_perm=0 for table p-values, or for a fixed model shuffle='residual'."
-            )
-        self._exchange = usable[0]
-        self.description = self._exchange.description
-        self._listed = self._list_distinct(labels, n_perm)
+    def __init__(self, split: Split, exchange: Exchange, name: str, n_perm: int, seed: int) -> None:
+        self._split, self._exchange, self._seed, self._name = split, exchange, seed, name
+        self._n_rep = len(split.labels) // len(exchange.leader)
+        self._columns, labels = split.tested[:: self._n_rep], split.labels[:: self._n_rep]
+        self.description = f"labels {exchange.description}"
+        self.moves_units = exchange.description.startswith("between levels")
+        self.changes_the_test = self._changes_the_test(labels)
+        self._listed = self._list_distinct(labels, n_perm) if self.changes_the_test else None
         self.exhaustive = self._listed is not None
         self.count = n_perm if self._listed is None else len(self._listed)
-        if self.exhaustive and self.count + 1 < 20:
-            warn(
-                f"The design allows only {self.count + 1} distinct shuffles of {name!r}: too few for a per-gene or "
-                "family-wise p-value to reach 0.05, and pooled ones are coarse. Prefer the table p-values."
-            )
 
-    def moved(self, start: int, stop: int) -> Array:
+    def draw(self, start: int, stop: int) -> Array:
         """(shuffle, observation, column): the tested columns, shuffled, without what the other terms explain."""
         if self._listed is not None:
             return self._move(self._listed[start:stop])
-        moved = self._move(self._draw(self._exchange, start, stop, 0))
+        moved = self._move(self._sources(start, stop, 0))
         lost = _loses_rank(moved)
         for attempt in range(1, _MOST_REDRAWS):
             if not lost.any():
                 return moved
-            moved[lost] = self._move(self._draw(self._exchange, start, stop, attempt)[lost])
+            moved[lost] = self._move(self._sources(start, stop, attempt)[lost])
             lost[lost] = _loses_rank(moved[lost])
         raise DesignError(f"Nearly every shuffle confounds {listing([self._name])} with another term. Use n_perm=0.")
+
+    def sample(self) -> Array:
+        """A few shuffles, as `draw` gives them."""
+        return self.draw(0, min(self.count, 1 + 2**20 // self._split.tested.size))
 
     def _move(self, sources: Array) -> Array:
         return self._split.apart(np.repeat(self._columns[sources], self._n_rep, axis=1))
 
-    def _draw(self, exchange: Exchange, start: int, stop: int, attempt: int, seed: int | None = None) -> Array:
-        steps = -(-exchange.n_keys // 4)  # Philox gives four numbers for each step of its counter
-        generator = np.random.Philox(self._seed if seed is None else seed, counter=[start * steps, 0, attempt, 0])
-        return exchange.draw(generator.random_raw((stop - start, 4 * steps))[:, : exchange.n_keys])
+    def _sources(self, start: int, stop: int, attempt: int, seed: int | None = None) -> Array:
+        keys = random_keys(self._seed if seed is None else seed, start, stop, self._exchange.n_keys, attempt)
+        return self._exchange.draw(keys)
 
     def _signatures(self, sources: Array) -> Array:
         """A number that two shuffles share only if they give every gene the same statistics; NaN if rank is lost."""
@@ -110,10 +71,10 @@ class Shuffles:
             out.append(np.where(lost.any(axis=1), np.nan, np.einsum("bi,bij,bj->b", cross, inverse, cross)))
         return np.concatenate(out)
 
-    def _changes_the_test(self, exchange: Exchange, labels: Array) -> bool:
-        if exchange.n_arrangements(labels) == 1:
+    def _changes_the_test(self, labels: Array) -> bool:
+        if self._exchange.n_arrangements(labels) == 1:
             return False
-        signatures = self._signatures(np.vstack([np.arange(len(labels)), self._draw(exchange, 0, 64, 0, seed=0)]))
+        signatures = self._signatures(np.vstack([np.arange(len(labels)), self._sources(0, 64, 0, seed=0)]))
         return bool((np.abs(signatures - signatures[0]) > 1e-8 * signatures[0]).any())
 
     def _list_distinct(self, labels: Array, n_perm: int) -> Array | None:

@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from maxr._analysis.fitting import METHODS, ResidualsJob, effects_job, fit_genes
-from maxr._analysis.permutation import Plan
 from maxr._design.model import Model
+from maxr._design.schemes import SHUFFLES, Plan
 from maxr._errors import DesignError, check_choice, check_count, listing, warn
 from maxr._io.history import with_step
 from maxr._io.layout import text_index
@@ -144,7 +144,9 @@ class MAFit(Designed):
             ddf: A mixed model's denominator df: ``"satterthwaite"``, ``"containment"`` or ``"kenward-roger"``.
             trend: Let Fm's prior variance follow the genes' mean value.
             n_perm: How many shuffles, or 0 for none. If the design has no more, each distinct one is used once.
-            shuffle: ``"sample"`` moves the term's labels; ``"residual"``, for fixed models, moves residuals.
+            shuffle: ``"sample"`` moves labels between or within units, or flips signs, as the design calls for.
+                ``"flip"`` flips the signs of whole units' residuals, and allows for unequal noise and responses.
+                ``"residual"``, for fixed models, moves residuals.
             within: A design column inside whose levels the labels stay, such as the donor.
             pool: Compare each gene with the null values of all genes in the pool, not with its own alone.
             critical: The pool holds the genes whose F1 is below this quantile of its distribution. 1 keeps all.
@@ -161,7 +163,7 @@ class MAFit(Designed):
         """
         if not isinstance(critical, Real) or not 0 < critical <= 1:
             raise ValueError(f"critical is {critical!r}. Give a quantile above 0 and at most 1.")
-        check_choice("shuffle", shuffle, ("sample", "residual"))
+        check_choice("shuffle", shuffle, SHUFFLES)
         plan = Plan(check_count("n_perm", n_perm, 0), shuffle, within, bool(pool), float(critical), seed_of(rng))
         names = [term] if isinstance(term, str) or not np.iterable(term) else list(term)
         with single_threaded_blas():

@@ -214,9 +214,12 @@ class MATest(Designed):
 
     def _advice(self) -> list[str]:
         counts = self._counts().xs(self._statistic("Fs"), level="statistic")
+        said = [f"Warning: {message}" for message in json.loads(self._data.attrs.get("cautions", "[]"))]
+        if 0 < self._data.attrs["n_perm"] < 20:
+            said.append(f"With {self._data.attrs['n_perm']} shuffles, p_fwer cannot reach 0.05. q_perm can.")
         if "low" not in counts:
-            return []
-        return [
+            return said
+        return said + [
             f"Too few shuffles for a stable list: {contrast} has {row.q_perm} significant genes, but other seeds could "
             f"give {row.low} to {row.high}. Raise n_perm to {10 * self._data.attrs['n_perm']:,}."
             for contrast, row in counts.iterrows()

@@ -4,16 +4,15 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from maxr._analysis.cautions import warn_of_boundary_df, warn_of_floor, warn_of_sparse_genes
-from maxr._analysis.permutation import Observed, Permutations, Plan
-from maxr._analysis.table_tests import DDF, STATISTICS, Options, table_tests
+from maxr._analysis.table_tests import DDF, STATISTICS, Options
+from maxr._analysis.testing import test_genes
 from maxr._design.hypotheses import make_hypotheses
 from maxr._design.model import Model
+from maxr._design.schemes import Plan
 from maxr._design.terms import Term
-from maxr._errors import DesignError, check_choice
+from maxr._errors import DesignError, check_choice, warn
 from maxr._io.history import with_step
 from maxr._objects.dataset import extended, measurements_of
 from maxr._objects.test import MATest
@@ -45,30 +44,16 @@ def run_test(
     if not terms:
         raise DesignError("There is no term to test. Name one of the model's terms.")
     if plan.shuffle == "residual" and model.random:
-        raise DesignError("Residual shuffles need independent errors, and this model is mixed. Use shuffle='sample'.")
-    if plan.shuffle == "residual" and plan.within is not None:
+        raise DesignError("Residual shuffles need independent errors, and this model is mixed. Use shuffle='flip'.")
+    if plan.shuffle != "sample" and plan.within is not None:
         raise DesignError("within= keeps labels inside a factor's levels, so it needs shuffle='sample'.")
     hypotheses = make_hypotheses(model, terms, contrast, joint)
-    permutation = Permutations(model, hypotheses, plan) if plan.n_perm else None
-    measurements = measurements_of(fit)
-    per_gene = {name: fit[name].to_numpy() for name in ("variance", "df", "status", "mean")}
-    results, p_own = table_tests(model, hypotheses, measurements, per_gene, options, executor, progress)
-    if np.isnan(p_own).all():
-        raise DesignError(
-            f"No gene can be tested for {hypotheses.names[0]!r}: each lacks the values for one of its levels, or has "
-            "no denominator df. Test contrasts between the levels that have values, or use a simpler model."
-        )
-    if "Fs" in options.statistics:
-        warn_of_floor(per_gene["variance"])
-    done: list[dict[str, Any]] = []
-    if permutation is not None:
-        observed = Observed(measurements, per_gene, fit["gene"].to_numpy(), options, results["F"], p_own)
-        more, done = permutation.run(observed, executor, progress)
-        results |= more
-        if plan.pool:
-            warn_of_sparse_genes(options.statistics, fit["n_obs"].to_numpy(), p_own, results)
-    elif options.ddf == "satterthwaite":
-        warn_of_boundary_df(model, hypotheses, per_gene, results)
+    per_gene = {name: fit[name].to_numpy() for name in ("variance", "df", "status", "mean", "n_obs")}
+    results, done, cautions = test_genes(
+        model, hypotheses, measurements_of(fit), per_gene, fit["gene"].to_numpy(), options, plan, executor, progress
+    )
+    for message in cautions:
+        warn(message)
     dims = ("gene", "contrast", "statistic", "draw")
     results["fit_status"] = per_gene["status"]
     dataset = extended(fit, dims, results, contrast=hypotheses.names, statistic=options.statistics)
@@ -77,6 +62,7 @@ def run_test(
     dataset.attrs.update(
         term=name, ddf=ddf, n_perm=max((each["n_perm"] for each in done), default=0), shuffles=json.dumps(done)
     )
+    dataset.attrs["cautions"] = json.dumps(cautions)
     arguments = {"term": name, "contrast": contrast, "joint": joint, "statistics": list(options.statistics)}
     arguments |= {"ddf": options.ddf, "trend": options.trend} | plan._asdict()
     arguments["rng"] = arguments.pop("seed")

@@ -65,3 +65,15 @@ class Engine:
         from maxr._stats.mixed.genes import MixedGenes
 
         return MixedGenes(fixed, self.gap_strata if fixed.patterns.missing.any() else self.strata)
+
+    def expected_df(self, untested: Array, tested: Array, ratios: Array) -> Array:
+        """The denominator df of each set of (set, observation, column) tested columns, at these variance ratios."""
+        if not self.terms:
+            return np.full(len(tested), len(untested) - untested.shape[1] - tested.shape[2])
+        from maxr._stats.mixed.null import MixedNull, Observed, Recipe
+
+        # These df do not depend on a gene's values, so any will do.
+        values, variance = np.cos(np.arange(len(untested)) ** 2.0)[:, None], np.r_[ratios + 1e-6, 1.0][None]
+        recipe, known = Recipe(tested.shape[2], "noest", False, True), Observed(variance, np.ones(1))
+        fit = MixedNull(self.strata, untested, values, recipe, known).fit(tested)
+        return fit.moderation(fit.variance).df.ravel()

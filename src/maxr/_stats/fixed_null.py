@@ -1,7 +1,7 @@
-"""Fixed-model statistics under shuffles. The untested terms are projected out once."""
+"""Statistics under shuffles of a fixed model, and under flips of any. The untested terms are projected out once."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -100,7 +100,8 @@ def _remove_missing(moved: Array, rows: Array, edges: Array, loadings: Array, gr
 class ResidualNull:
     """Shuffles of the null model's residuals across all genes and channels.
 
-    The null fit that they are added back to lies in the untested terms, so it changes no statistic.
+    The null fit that they are added back to lies in the untested terms, so it changes no statistic. Each shuffled
+    gene is scaled to its own sum of squares, so that the genes' variances keep the spread that the prior has.
     """
 
     def __init__(self, untested: Array, tested: Array, values: Array) -> None:
@@ -109,7 +110,8 @@ class ResidualNull:
             LeastSquares(basis, patterns) for basis in (untested, orthonormal(np.hstack([untested, tested])))
         )
         self._observed = ~np.isnan(values)
-        self._residuals = self._null.solve(values)[1][self._observed]
+        residuals = self._null.solve(values)[1]
+        self._residuals, self._total = residuals[self._observed], np.nansum(residuals**2, axis=0)
 
     def fit(self, generators: Sequence[np.random.Generator]) -> NullFit:
         values, squares = np.full(self._observed.shape, np.nan), []
@@ -117,4 +119,38 @@ class ResidualNull:
             values[self._observed] = generator.permutation(self._residuals)
             squares.append([np.nansum(solver.solve(values)[1] ** 2, axis=0) for solver in (self._null, self._full)])
         total, rss = np.swapaxes(squares, 0, 1)
-        return _null_fit(total - rss, rss, self._width, self._full.n_obs - self._full.rank)
+        rss *= self._total / total
+        return _null_fit(self._total - rss, rss, self._width, self._full.n_obs - self._full.rank)
+
+
+class FlippedNull:
+    """Sign flips of the null model's residuals. Each flip of a gene is refitted as one more gene of that design."""
+
+    def __init__(
+        self, untested: Array, tested: Array, values: Array, patterns: Patterns, engine_for: Callable[..., Any]
+    ) -> None:
+        """`engine_for(values, genes)` gives the null engine for new values of some of these genes."""
+        self._tested, self._engine_for = tested[None], engine_for
+        solver = LeastSquares(untested, patterns)
+        # The flips' scale restores a complete gene's residuals. Those of a gene with gaps have shrunk more.
+        kept = (1 - solver.rank / solver.n_obs) / (1 - untested.shape[1] / len(untested))
+        self._residuals = solver.solve(values)[1] / np.sqrt(kept)
+
+    def fit(self, signs: Array) -> NullFit:
+        """`signs` is (flip, observation)."""
+        (n_observations, n_genes), n_flips = self._residuals.shape, len(signs)
+        flipped = (self._residuals[:, :, None] * signs.T[:, None]).reshape(n_observations, -1)
+        fit = self._engine_for(flipped, np.repeat(np.arange(n_genes), n_flips)).fit(self._tested)
+
+        def by_flip(array: Array) -> Array:
+            return array.reshape(n_genes, n_flips, -1).swapaxes(0, 1)
+
+        def as_genes(array: Array) -> Array:
+            return array.swapaxes(0, 1).reshape(1, n_genes * n_flips, -1)
+
+        return NullFit(
+            by_flip(fit.variance),
+            by_flip(fit.own),
+            lambda other: by_flip(fit.at(as_genes(other))),
+            lambda mean: Moderation(*map(by_flip, fit.moderation(as_genes(mean)))),
+        )

@@ -1,5 +1,7 @@
 """Variances that borrow from other genes, for F2, F3 and Fs (Cui et al. 2005)."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import scipy
@@ -19,32 +21,46 @@ def log_chi2_moments(df: Array) -> tuple[Array, Array]:
     )
 
 
-class Borrower:
-    """For genes with (gene, component) df. Variances are (..., gene, component), with NaN where unknown."""
+class ComponentPrior(NamedTuple):
+    """What the observed genes say of each variance component. Shuffled genes borrow from it too."""
 
-    def __init__(self, df: Array) -> None:
-        self._has_df = df > 0
-        self._bias, self._noise = log_chi2_moments(df)
+    mean: Array  # (component,)
+    log_centre: Array  # (component,)
+    log_bias: Array  # (gene, component)
+    own_share: Array  # (gene, component): what Fs keeps of a gene's distance from the centre; NaN for no shrinking
+
+    @classmethod
+    def learn(cls, variance: Array, df: Array) -> "ComponentPrior":
+        """From (gene, component) variances, which are NaN where unknown."""
+        variance = np.maximum(variance, 0)
+        known = ~np.isnan(variance)
+        (bias, noise), counted = log_chi2_moments(df), known & (df > 0)
+        logs = np.log(np.maximum(variance, FLOOR)) - bias
+        centre, n_genes = _mean(logs, counted), counted.sum(axis=0)
+        spread = _mean((logs - centre) ** 2, counted) * n_genes
+        share = np.maximum(0, 1 - noise * ((n_genes - 3) / np.maximum(spread, 1e-300)))
+        return cls(_mean(variance, known), centre, bias, np.where(counted & (n_genes >= 4), share, np.nan))
+
+    def of(self, genes: Array) -> "ComponentPrior":
+        return self._replace(log_bias=self.log_bias[genes], own_share=self.own_share[genes])
 
     def variances(self, statistic: str, own: Array) -> Array:
+        """Those that F2, F3 or Fs uses, from (..., gene, component) variances."""
+        if statistic == "F3":
+            return np.broadcast_to(self.mean, own.shape)
         own = np.maximum(own, 0)
-        known = ~np.isnan(own)
-        if statistic == "Fs":
-            return self._shrunk(own, known & self._has_df)
-        mean = _mean(own, known)
-        return np.broadcast_to(mean, own.shape) if statistic == "F3" else (np.where(known, own, 0) + mean) / 2
-
-    def _shrunk(self, own: Array, pooled: Array) -> Array:
-        logs = np.log(np.maximum(own, FLOOR)) - self._bias
-        centre = _mean(logs, pooled)
-        logs -= centre
-        n_genes = pooled.sum(axis=-2, keepdims=True)
-        spread = _mean(logs**2, pooled) * n_genes
-        logs *= np.maximum(0, 1 - self._noise * ((n_genes - 3) / np.maximum(spread, 1e-300)))
-        return np.where(pooled & (n_genes >= 4), np.exp(centre + logs), own)
+        if statistic == "F2":
+            return (np.nan_to_num(own) + self.mean) / 2
+        distance = np.log(np.maximum(own, FLOOR)) - self.log_bias - self.log_centre
+        return np.where(np.isnan(self.own_share), own, np.exp(self.log_centre + distance * self.own_share))
 
 
 def _mean(values: Array, counted: Array) -> Array:
-    if counted.all():
-        return values.mean(axis=-2, keepdims=True)
-    return np.where(counted, values, 0).sum(axis=-2, keepdims=True) / np.maximum(counted.sum(axis=-2, keepdims=True), 1)
+    return np.where(counted, values, 0).sum(axis=0) / np.maximum(counted.sum(axis=0), 1)
+
+
+def typical_ratios(variance: Array) -> Array:
+    """Each random term's variance over the residual's, from their mean shares in (gene, component) variances."""
+    usable = np.nan_to_num(np.maximum(variance[variance[:, -1] > 0], 0))
+    shares = (usable / usable.sum(axis=1, keepdims=True)).sum(axis=0)
+    return shares[:-1] / max(shares[-1], 1e-300)

@@ -1,0 +1,112 @@
+"""Choose how to shuffle: the first way that holds its level on null genes simulated from the model itself."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from maxr._analysis.fitting import fit_genes
+from maxr._analysis.measurements import Measurements
+from maxr._analysis.permutation import Observed, Permutation, choose_pool
+from maxr._analysis.table_tests import Options, table_tests
+from maxr._arrays import Array
+from maxr._design.flips import SignFlips
+from maxr._design.hypotheses import Hypotheses
+from maxr._design.model import Model
+from maxr._design.schemes import Plan, ResidualShuffles, Scheme, schemes
+from maxr._design.split import Split
+from maxr._design.variables import combine
+
+LEVEL = 0.005
+# A scheme passes if null genes reach LEVEL at most this many times too often, and is warned of beyond the second.
+_TOLERATED, _WARNED = 1.4, 1.6
+_GENES_PER_ROUND, _MOST_ROUNDS = 6000, 6
+_SHUFFLES, _REFITS_PER_ROUND = 64, 24_000
+_OPTIONS = Options(("Fs",), "REML", "satterthwaite", False)
+
+
+class Choice(NamedTuple):
+    permutation: Permutation
+    size: float | None  # the share of simulated null genes that reach LEVEL, where that is too many
+
+
+class Rehearsal:
+    """Simulated genes depend on the design and the data's typical variances and gaps, never on the user's seed."""
+
+    def __init__(self, model: Model, hypotheses: Hypotheses, plan: Plan, ratios: Array, missing: Array) -> None:
+        """`missing` holds some genes' (observation, gene) gaps."""
+        self._model, self._hypotheses, self._plan, self._ratios = model, hypotheses, plan, ratios
+        self._missing = missing if missing.mean() > 0.05 else None
+        self._rounds: list[Observed] = []
+
+    def choose(self, h: int) -> Choice:
+        model, name = self._model, self._hypotheses.names[h]
+        split, sizes = Split(model, self._hypotheses.on_columns.each()[h]), {}
+        brief = schemes(model, split, name, self._plan._replace(n_perm=_SHUFFLES, seed=0), self._ratios)
+        for scheme, twin in zip(schemes(model, split, name, self._plan, self._ratios), brief):
+            permutation = Permutation(model, split, scheme, self._plan.pool)
+            if self._plainly_holds(split, twin):
+                return Choice(permutation, None)
+            size = self._size(split, twin, h)
+            if size <= _TOLERATED * LEVEL:
+                return Choice(permutation, None)
+            sizes[size] = permutation
+        best = min(sizes)
+        return Choice(sizes[best], best if best > _WARNED * LEVEL else None)
+
+    def _plainly_holds(self, split: Split, scheme: Scheme) -> bool:
+        """Whether the design alone shows that shuffled statistics spread as a null gene's do, or more widely."""
+        model = self._model
+        if isinstance(scheme, ResidualShuffles):
+            return True
+        if isinstance(scheme, SignFlips):
+            return bool(scheme.effective_blocks >= 20 and len(model.random) < 2)
+        if self._missing is not None and model.random and not scheme.moves_units:
+            return False  # gaps can put part of a gene's estimate between units
+        columns = np.concatenate([split.directions[None], np.linalg.qr(scheme.sample())[0]])
+        q, df = columns.shape[2], model.engine.expected_df(split.untested, columns, self._ratios)
+        # The pool holds genes with a small observed effect, so shuffles like the observed design are small too.
+        resemblance = ((columns[0].T @ columns[1:]) ** 2).sum() / len(columns[1:]) / q
+        limit = scipy.special.fdtri(q, df[0], 1 - LEVEL)
+        reach = scipy.special.fdtrc(q, df[1:], limit).mean()
+        return bool(resemblance <= max(0.15, 1.15 * q / (q + df[0])) and reach >= LEVEL / 1.2)
+
+    def _size(self, split: Split, scheme: Scheme, h: int) -> float:
+        """Rounds are added until the verdict is clear."""
+        reached, tested = 0, 0
+        for observed in self._each_round():
+            pool = choose_pool(observed.table.p_own[:, h], self._plan)[: _REFITS_PER_ROUND // scheme.count]
+            if not len(pool):
+                return 0.0
+            job, _ = Permutation(self._model, split, scheme, True).make_job(observed, h, pool)
+            with np.errstate(all="ignore"):
+                counts = job(range(scheme.count))
+            known = ~np.isnan(job.observed[:, 0])
+            reached += int((job.ladders[0].reached(counts.hits[0])[known] <= LEVEL * counts.total[0, 0]).sum())
+            tested += int(known.sum())
+            limit = _TOLERATED * LEVEL * tested
+            if abs(reached - limit) > 2.3 * np.sqrt(1.3 * limit):
+                break
+        return reached / tested
+
+    def _each_round(self) -> Iterator[Observed]:
+        for number in range(_MOST_ROUNDS):
+            if number == len(self._rounds):
+                measurements = Measurements.of(self._simulate(np.random.default_rng(number)))
+                fit = fit_genes(self._model, measurements, "REML", None, None, False)
+                table = table_tests(self._model, self._hypotheses, measurements, fit, _OPTIONS)
+                self._rounds.append(Observed(measurements, fit, np.arange(measurements.n_genes), _OPTIONS, table))
+            yield self._rounds[number]
+
+    def _simulate(self, generator: np.random.Generator) -> Array:
+        channels, n_genes = self._model.channels, _GENES_PER_ROUND
+        by_name = np.repeat(combine([channels.array, channels.dye]) * channels.n_rep, channels.n_rep)
+        values = generator.normal(size=(len(by_name), n_genes))[by_name + np.arange(len(by_name)) % channels.n_rep]
+        for term, ratio in zip(self._model.engine.terms, self._ratios):
+            spread = np.sqrt(ratio) * generator.lognormal(0, 0.5, n_genes)
+            values += term.matrix() @ (generator.normal(size=(term.n_levels, n_genes)) * spread)
+        values *= np.sqrt(4 / generator.chisquare(4, n_genes))
+        if self._missing is not None:
+            values[self._missing[:, np.arange(n_genes) % min(self._missing.shape[1], 200)]] = np.nan
+        return values

@@ -1,0 +1,60 @@
+"""A model's columns, as one hypothesis sees them."""
+
+import copy
+
+import numpy as np
+import scipy
+
+from maxr._arrays import Array
+from maxr._design.model import Model
+from maxr._design.variables import combine
+from maxr._stats.least_squares import independent_columns, orthonormal
+
+
+class Split:
+    """A model's columns as the q that one hypothesis tests, which a shuffle moves, and the rest, which stay.
+
+    What a contrast leaves of its own term stays too. Moved along, a large effect of a third level would pass for noise.
+    """
+
+    def __init__(self, model: Model, rows: Array) -> None:
+        touched = np.zeros(rows.shape[1], dtype=bool)
+        for columns in model.columns.values():
+            touched[columns] = rows[:, columns].any()
+        order = np.argsort(touched, kind="stable")
+        kept, basis = independent_columns(model.matrix[:, order])
+        chosen = order[kept][touched[order[kept]]]
+        self.untested, tested = basis[:, : len(kept) - len(chosen)], model.matrix[:, chosen]
+        if len(rows) < len(chosen):
+            rest = tested @ np.linalg.svd(rows[:, chosen])[2][len(rows) :].T
+            self.untested = np.hstack([self.untested, orthonormal(self.apart(rest))])
+            levels = np.unique(tested, axis=0)
+            tested = tested @ np.linalg.solve(levels.T @ levels, rows[:, chosen].T)  # each level's weight
+        centred = tested - tested.mean(axis=0)
+        self.untested, self.tested = np.ascontiguousarray(self.untested), centred / np.linalg.norm(centred, axis=0)
+        self.labels = combine(self.tested.round(11).T)
+
+    def reordered(self, rows: Array) -> "Split":
+        other = copy.copy(self)
+        other.untested, other.tested, other.labels = self.untested[rows], self.tested[rows], self.labels[rows]
+        return other
+
+    def apart(self, columns: Array) -> Array:
+        """What the untested terms leave of some columns."""
+        return columns - self.untested @ (self.untested.T @ columns)
+
+    @property
+    def directions(self) -> Array:
+        """An orthonormal basis of what the tested columns add to the rest."""
+        return orthonormal(self.apart(self.tested))
+
+    def influence(self, model: Model, ratios: Array) -> Array:
+        """A, such that A'y are the tested estimates, scaled to unit covariance at these variance ratios."""
+        columns = np.hstack([self.untested, self.directions])
+        weighted = columns
+        if model.random:
+            z = scipy.sparse.hstack([t.as_random().matrix() * np.sqrt(g) for t, g in zip(model.random, ratios)])
+            inner = scipy.sparse.csc_array(scipy.sparse.eye_array(z.shape[1]) + z.T @ z)
+            weighted = columns - z @ scipy.sparse.linalg.splu(inner).solve(z.T @ columns)
+        factor = np.linalg.cholesky(columns.T @ weighted)
+        return scipy.linalg.solve_triangular(factor, weighted.T, lower=True)[self.untested.shape[1] :].T
