@@ -107,11 +107,13 @@ def _unlisted_units(model: Model, labels: Array) -> Iterator[_Extra]:
 
 
 def _some_rows(units: Array) -> Array:
-    """Whole units, spread over the design, so that a check stays quick in a large experiment."""
+    """Whole units, unless they are huge, spread over the design, so that a check stays quick in a large experiment."""
     codes = combine([units])
     n_units = codes.max() + 1
     wanted = min(n_units, max(8, n_units * _MOST_ROWS // len(units)))
-    return np.isin(codes, np.random.default_rng(0).permutation(n_units)[:wanted])
+    generator = np.random.default_rng(0)
+    rows = np.isin(codes, generator.permutation(n_units)[:wanted])
+    return rows & (generator.random(len(rows)) < 2 * _MOST_ROWS / rows.sum())
 
 
 def _as_fixed(model: Model, rows: Array) -> Array:

@@ -27,6 +27,7 @@ class Pool(NamedTuple):
     df: Array
     components: ComponentPrior
     moderation: VariancePrior | None
+    is_null: Array  # False for a gene that counts only toward each shuffle's maximum
 
 
 class Counts(NamedTuple):
@@ -97,10 +98,11 @@ class NullJob:
         for start in range(0, len(task), self.batch):
             part = slice(start, start + self.batch)
             for genes, engine in self._groups:
+                is_null = self.pool.is_null[genes]
                 for s, null in enumerate(self._statistics(engine.fit(draws[part]), genes)):
                     maxima[s, part] = np.fmax(maxima[s, part], np.fmax.reduce(null, axis=1))
                     if self.pooled:
-                        self.ladders[s].add(null, hits[s])
+                        self.ladders[s].add(null if is_null.all() else null[:, is_null], hits[s])
                     else:
                         hits[s, genes] += (null >= thresholds(self.observed[genes, s])).sum(axis=0)
                         total[s, genes] += (~np.isnan(null)).sum(axis=0)

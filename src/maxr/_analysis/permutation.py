@@ -54,7 +54,9 @@ class Permutation(NamedTuple):
         out["p_batch"] = np.full((*statistics.shape, N_BATCHES), np.nan, dtype=np.float32)
         if not len(genes):
             return out
-        job, genes = self.make_job(observed, h, genes)
+        # Flips of the pool alone have too short a far tail for the family-wise p-values.
+        tested = np.flatnonzero(~np.isnan(observed.table.p_own[:, h]))
+        job, genes = self.make_job(observed, h, tested if isinstance(self.scheme, SignFlips) else genes, genes)
         hits, total, maxima = self._count(job, executor, advance)
         rows: Any = slice(None) if job.pooled else genes
         for s, ladder in enumerate(job.ladders):
@@ -66,7 +68,8 @@ class Permutation(NamedTuple):
             array[np.isnan(statistics)] = np.nan
         return out
 
-    def make_job(self, observed: Observed, h: int, genes: Array) -> tuple[NullJob, Array]:
+    def make_job(self, observed: Observed, h: int, genes: Array, null: Array) -> tuple[NullJob, Array]:
+        """`genes` are shuffled, and `null` are the pool among them."""
         model, split, (measurements, fit, names, options, table) = self.model, self.split, observed
         values = measurements.genes(genes).load()
         if isinstance(self.scheme, ResidualShuffles):
@@ -76,7 +79,8 @@ class Permutation(NamedTuple):
             rows = np.argsort(channels, kind="stable")
             genes, values, split = genes[by_name], values[np.ix_(rows, by_name)], split.reordered(rows)
         moderation = table.moderation[h].of(genes) if table.moderation else None
-        pool = Pool(values, fit["variance"][genes], fit["df"][genes], table.components.of(genes), moderation)
+        variance, df = fit["variance"][genes], fit["df"][genes]
+        pool = Pool(values, variance, df, table.components.of(genes), moderation, np.isin(genes, null))
         gaps = np.isnan(values).any(axis=0).sum()
         cells = len(genes) * (1 + split.tested.shape[1]) + gaps * split.tested.shape[1] ** 2
         cells += values.size * isinstance(self.scheme, SignFlips)

@@ -79,7 +79,7 @@ class Rehearsal:
             pool = choose_pool(observed.table.p_own[:, h], self._plan)[: _REFITS_PER_ROUND // scheme.count]
             if not len(pool):
                 return 0.0
-            job, _ = Permutation(self._model, split, scheme, True).make_job(observed, h, pool)
+            job, _ = Permutation(self._model, split, scheme, True).make_job(observed, h, pool, pool)
             with np.errstate(all="ignore"):
                 counts = job(range(scheme.count))
             known = ~np.isnan(job.observed[:, 0])
@@ -100,7 +100,7 @@ class Rehearsal:
             yield self._rounds[number]
 
     def _simulate(self, generator: np.random.Generator) -> Array:
-        channels, n_genes = self._model.channels, _GENES_PER_ROUND
+        channels, n_genes = self._model.channels, min(_GENES_PER_ROUND, 2**24 // len(self._model.basis))
         by_name = np.repeat(combine([channels.array, channels.dye]) * channels.n_rep, channels.n_rep)
         values = generator.normal(size=(len(by_name), n_genes))[by_name + np.arange(len(by_name)) % channels.n_rep]
         for term, ratio in zip(self._model.engine.terms, self._ratios):
