@@ -158,3 +158,59 @@ def test_run_takes_an_h5ad_and_writes_a_test_that_loads(tmp_path):
         main(["run", str(tmp_path / "it.h5ad"), "--formula", FORMULA, "--term", "group", "--out", str(tmp_path)]) == 0
     )
     assert maxr.load(tmp_path / "test.nc").F.equals(maxr.from_anndata(foreign()).fit(FORMULA).matest("group").F)
+
+
+def test_a_result_goes_to_the_right_one_of_two_genes_of_one_name():
+    full = foreign()
+    full.var_names = ["twin", "twin", *full.var_names[2:]]
+    with pytest.raises(ValueError, match="names are ambiguous.*var_names_make_unique"):
+        maxr.from_anndata(full[:, 1:]).fit(FORMULA).matest("group", n_perm=0).to_anndata(full)
+    later = [maxr.from_anndata(full).isel(gene=np.arange(40) != k) for k in (0, 1)]
+    annotated = full.copy()
+    annotated.var["id"] = np.arange(40)
+    for data, target, untested in (
+        (later[0], full, 0),
+        (later[1], full, 1),
+        (maxr.from_anndata(annotated[:, 1:]), annotated, 0),
+    ):
+        out = data.fit(FORMULA).matest("group", n_perm=0).to_anndata(target)
+        assert np.flatnonzero(out.varm["maxr"]["F"].isna()).tolist() == [untested]
+        assert out.var_names[untested] not in set(out.uns["maxr"]["names"]["B"])
+
+
+def test_each_level_of_an_f_test_leads_with_its_own_markers():
+    adata = foreign("ACDE")
+    for k, level in enumerate("ACDE"):
+        adata.X[(adata.obs.group == level).values, 3 * k : 3 * k + 3] += 20 - 4 * k
+    out = maxr.from_anndata(adata).fit(FORMULA).matest("group", n_perm=0).to_anndata(adata)
+    for k, level in enumerate("ACDE"):
+        assert set(out.uns["maxr"]["names"][level][:3]) == {f"g{3 * k + j}" for j in range(3)}
+    assert sc.pl.rank_genes_groups(out, key="maxr", show=False)[0].get_title() == "A vs. any (F test)"
+
+
+@pytest.mark.parametrize("how", ["h5ad", "zarr"])
+@pytest.mark.parametrize("dtype", ["Float64", "Float32", "UInt8", "string", "float64[pyarrow]", "int64[pyarrow]"])
+def test_nullable_design_columns_are_written(dtype, how, tmp_path):
+    data = maxr.from_anndata(foreign()).assign(dose=pd.array([1, None] * 8, dtype="Int64").astype(dtype))
+    again = maxr.from_anndata(through(data.to_anndata(), how, tmp_path))
+    pd.testing.assert_frame_equal(again.design, data.design)
+
+
+@pytest.mark.parametrize("make", [foreign, lambda: awkward_data().to_anndata()])
+def test_a_zarr_store_by_its_path_or_read_lazily(make, tmp_path):
+    make().write_zarr(tmp_path / "it.zarr")
+    expected, lazy = (
+        maxr.from_anndata(ad.read_zarr(tmp_path / "it.zarr")),
+        ad.experimental.read_lazy(tmp_path / "it.zarr"),
+    )
+    for source in (tmp_path / "it.zarr", lazy):
+        data = maxr.from_anndata(source)
+        assert data.values.compute().equals(expected.values) and data.design.index.equals(expected.design.index)
+    if make is foreign:
+        test = data.fit(FORMULA).matest("group", n_perm=0)
+        assert_allclose(test.to_anndata(lazy).varm["maxr"]["F"], test.to_frame()["F"])
+
+
+def test_results_read_back_from_zarr_can_be_copied_and_replaced(tmp_path):
+    test = maxr.from_anndata(foreign()).fit(FORMULA).matest("group", n_perm=0)
+    assert list(test.to_anndata(through(test.to_anndata(foreign()), "zarr", tmp_path).copy()).varm) == ["maxr"]

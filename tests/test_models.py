@@ -74,7 +74,7 @@ def test_terms(data, formula, random, terms, are_random):
         ("~ group:(1 | donor)", "part of an interaction"),
         ("~ age - 1", "no intercept"),
         ("~ dose", r"C\(dose\).*covariate="),
-        ("~ (1 | age)", "floats"),
+        ("~ (1 | age)", "one observation a level"),
         ("~ (1 | id)", "one observation a level"),
         ("~ (1 | batch) + (1 | `cell type`)", "exactly as 'batch'"),
         ("~ donor + (1 | group)", "'donor' is nested in it"),
@@ -123,7 +123,7 @@ def test_design_rows_are_matched_by_name():
         f1(maxr.MAData.from_frame(frame, data.design[::-1]).fit("~ group"), "group"), f1(data.fit("~ group"), "group")
     )
     with pytest.raises(DesignError, match="no row for the columns"):
-        maxr.MAData.from_frame(frame, data.design.reset_index())
+        maxr.MAData.from_frame(frame, nested())
 
 
 def test_levels_keep_a_categoricals_order_or_sort_as_numbers():

@@ -80,12 +80,12 @@ def test_cut_off_newer_and_foreign_files_get_a_clear_error(tmp_path):
 
 
 def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch):
-    def fail(self, path, **options):
+    def fail(path, content):
         path.write_text("half")
         raise OSError("No space left on device")
 
     (tmp_path / "it.nc").write_text("earlier")
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", fail)
+    monkeypatch.setattr(Path, "write_bytes", fail)
     with pytest.raises(OSError, match="No space"):
         every_object()["MAData"].save(tmp_path / "it.nc")
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"it.nc": "earlier"}

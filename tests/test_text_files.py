@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import io
+import sys
 import zipfile
 
 import numpy as np
@@ -62,6 +63,8 @@ WAYS = {
     "no last line end": lambda rows: text(rows)[:-1].encode(),
     "gzip": lambda rows: gzip.compress(text(rows).encode()),
     "bzip2": lambda rows: bz2.compress(text(rows).encode()),
+    "bzip2 at level 1": lambda rows: bz2.compress(text(rows).encode(), 1),
+    "Parquet": lambda rows: pd.DataFrame(rows[1:], columns=rows[0]).to_parquet(),
     "commas": lambda rows: text(rows, ",").encode(),
     "semicolons": lambda rows: ("sep=;\n" + text(rows, ";", cell=commas)).encode(),
     "decimal commas": lambda rows: text(rows, cell=commas).encode(),
@@ -207,3 +210,31 @@ def test_packed_files_that_claim_too_much_are_refused_early(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 100e6
+
+
+def test_parquet_without_its_extra_names_it(tmp_path, monkeypatch):
+    content = WAYS["Parquet"](ROWS)
+    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
+    with pytest.raises(ImportError, match=r"\[parquet\]"):
+        read(tmp_path, content)
+
+
+def test_long_tables_with_empty_keys_repeats_and_one_protein():
+    rows = [
+        ("P", peptide, change, run) for peptide, change in (("AK", None), ("AK", "ox"), ("LR", None)) for run in "xy"
+    ]
+    table = pd.DataFrame(rows, columns=["protein", "peptide", "change", "run"]).assign(
+        v=[1.0, 2, 3, 4, 5, 6], total=[7, 8] * 3
+    )
+    raw = maxr.RawData.from_long(table, value="v", spot=["peptide", "change"], array="run")
+    assert (
+        raw.intensity.values[:, 0].tolist() == [[1, 3, 5], [2, 4, 6]] and raw.summarize("protein").values.shape[2] == 1
+    )
+    with pytest.warns(UserWarning, match="left out"):
+        totals = maxr.RawData.from_long(table, value="total", spot="protein", array="run")
+    assert totals.intensity.values.ravel().tolist() == [7, 8]
+    request = {"table": table[["peptide", "run", "v"]], "value": "v", "spot": "peptide", "array": "run"}
+    with pytest.raises(DesignError, match="repeats='sum' or 'max'"):
+        maxr.RawData.from_long(**request)
+    for how, expected in (("sum", [4, 5]), ("max", [3, 5])):
+        assert maxr.RawData.from_long(**request, repeats=how).intensity.values[0, 0].tolist() == expected

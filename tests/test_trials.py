@@ -38,7 +38,7 @@ def test_the_defaults_hold_quietly_on_right_designs(name):
     assert holds(scores) and not any(said)
 
 
-@pytest.mark.parametrize("seed", range(len(search.FAMILIES)))
+@pytest.mark.parametrize("seed", [*range(len(search.FAMILIES)), 129, 201])
 def test_a_random_design_of_each_family_holds_or_warns(seed):
     assert search.missed(pd.DataFrame([search.examine(seed, n_genes=1000)])).empty
 
@@ -129,3 +129,23 @@ def test_the_remedy_for_shuffles_that_fail_holds():
     trial = trial._replace(random=(3 * dummies(trial.design.d.factorize()[0]),))
     assert any("do not hold their level" in text for text in run(trial, n_runs=2)[1])
     assert run(trial, statistics="F1", ddf="kenward-roger", n_perm=0, p="p_tab")[0]["size 0.5%"] <= 0.008
+
+
+def test_the_remedy_for_genes_with_few_values_holds():
+    trial = units(["00"] * 6 + ["11"] * 6, 6.0)
+    data, true = simulate(trial, 0, 4000)
+    values = matrix(data)
+    values[-800:, ~np.isin(range(24), [0, 2, 12, 14])] = np.nan
+    data = make_data(trial.design, values)
+    with pytest.warns(UserWarning, match="enough values"):
+        (fit := data.fit(trial.formula)).matest("g", statistics="Fs", n_perm=20)
+    enough = (fit.n_obs >= 12).values
+    assert holds(
+        score(data.isel(gene=enough).fit(trial.formula).matest("g", n_perm=20).to_frame().p_perm, true[enough])
+    )
+
+
+@pytest.mark.parametrize("statistic", ["F2", "F3"])
+def test_the_permutation_p_values_advised_for_f2_and_f3_hold(statistic):
+    scores = run(two_groups(4, 4), statistics=statistic)[0]
+    assert scores["size 5%"] <= 0.065 and scores["size 0.5%"] <= 0.008

@@ -131,6 +131,19 @@ def test_a_later_version_of_a_chip_is_another_chip_but_a_custom_cdf_is_not(put):
     assert maxr.read_cel(cel, put("TOY1_Hs_ENTREZG.cdf", samples.cdf_binary())).intensity.shape == (1, 1, 4)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_cdf_is_known_by_either_name_and_the_user_can_overrule_a_name_but_no_size(put):
+    for chip, name in (("HuGene-1_0-st-v1", "hugene10st_Hs_ENTREZG"), ("HG-U133_Plus_2", "hgu133plus2hsentrezg")):
+        for cdf in (samples.cdf_binary(), samples.cdf_text().replace(b"Toy-1", b"3101_a03")):
+            assert maxr.read_cel([put("a.CEL", samples.cel_text(chip))], put(f"{name}.cdf", cdf)).intensity.size == 4
+    cel, other = [put("a.CEL", samples.cel_text("Toy-2"))], put("x.cdf", samples.cdf_text())
+    with pytest.raises(FileFormatError, match="check_name=False"):
+        maxr.read_cel(cel, other)
+    assert maxr.read_cel(cel, other, check_name=False).intensity.size == 4
+    with pytest.raises(FileFormatError, match="4 x 6 cells"):
+        maxr.read_cel(cel, put("big.cdf", samples.cdf_text().replace(b"Rows=4", b"Rows=5")), check_name=False)
+
+
 def test_rma_background_is_the_signals_conditional_mean():
     import xarray as xr
 

@@ -67,7 +67,7 @@ def from_anndata(
     `dye` say otherwise. Counts need ``.transform("logcpm")`` next.
 
     Args:
-        adata: An AnnData, dense or sparse, in memory or backed; or the path of an .h5ad file.
+        adata: An AnnData, dense or sparse, in memory, backed or lazy; or the path of an .h5ad or zarr.
         layer: The layer to take. By default X, or the only layer if there is no X.
         array: The obs column that names each channel's array or run. The array x dye grid may have holes.
         dye: The obs column that names each channel's dye.
@@ -112,7 +112,11 @@ def read_scans(
 
 
 def read_cel(
-    files: PathLike | Iterable[PathLike], cdf: PathLike, design: PathLike | pd.DataFrame | None = None
+    files: PathLike | Iterable[PathLike],
+    cdf: PathLike,
+    design: PathLike | pd.DataFrame | None = None,
+    *,
+    check_name: bool = True,
 ) -> RawData:
     """Read the perfect-match probes of Affymetrix CEL files, with a spot column ``probeset``. `RawData.rma` comes next.
 
@@ -120,8 +124,9 @@ def read_cel(
         files: A folder, a pattern or a list of text, binary or Calvin CEL files.
         cdf: The chip's text or binary CDF. A CEL from another chip is refused.
         design: One row an array, matched to the files by name.
+        check_name: False takes the CDF whatever chip it names. Its size must still fit.
     """
-    return RawData._of(chips.read(files, cdf, design))
+    return RawData._of(chips.read(files, cdf, design, check_name))
 
 
 def read_geo(path: PathLike) -> MAData:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import samples
 from numpy.testing import assert_allclose
 from shared_data import DATA, expected, raw
 
@@ -17,7 +18,6 @@ def sums(scans, dye):
     return scans.intensity.sel(dye=dye).sum("spot").values
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("data", "design", "shape", "identifier", "same_as"),
     [
@@ -27,9 +27,10 @@ def sums(scans, dye):
         ("paigen", "paigendesign", (28, 2, 600), "cloneid", "paigen"),
     ],
 )
-def test_maanovas_files_as_saved(data, design, shape, identifier, same_as):
+def test_maanovas_files_as_saved(data, design, shape, identifier, same_as, recwarn):
     ours = maxr.read_madata(*(DATA / "maanova-as-saved" / f"{name}.txt" for name in (data, design)))
     assert ours.intensity.shape == shape and ours.history[0]["id_column"] == identifier
+    assert ["in that order" in str(each.message) for each in recwarn] == [True] * (data in ("dbldyeswap", "kidney"))
     assert f"id_column={identifier!r}" in ours.summary()
     if same_as is None:
         assert ours.intensity.values[:, :, 0].ravel().tolist() == [254, 369, 316, 257, 163, 384, 260, 212]
@@ -97,3 +98,15 @@ def test_geo():
     assert data.fit("~ pam50_call + age", covariate="age").model.df["age"] == 1
     with pytest.raises(maxr.FileFormatError, match="series has no table"):
         maxr.read_geo(DATA / "geo" / "GSE52778_series_matrix.txt")
+
+
+def test_the_hu6800_cdf_which_calls_itself_otherwise(tmp_path):
+    cells = "".join(f"{x}\t{y}\t{x + y + 1}\t1\t16\n" for y in range(536) for x in range(536))
+    text = samples.cel_text("Hu6800").decode().replace("Cols=6\nRows=4", "Cols=536\nRows=536")
+    before, after = text[: text.index("NumberCells=24")], text[text.index("\n[MASKS]") :]
+    (tmp_path / "a.CEL").write_text(
+        f"{before}NumberCells={536**2}\nCellHeader=X\tY\tMEAN\tSTDV\tNPIXELS\n{cells}{after}"
+    )
+    probes = maxr.read_cel(tmp_path, DATA / "affymetrix-hu6800/Hu6800.CDF.gz")
+    assert probes.spots["probeset"].nunique() == 7129
+    assert_allclose(probes.intensity[0, 0], probes.spots["row"] + probes.spots["col"] - 1)

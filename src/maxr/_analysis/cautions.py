@@ -82,5 +82,5 @@ def sparse_genes(statistics: tuple[str, ...], n_obs: Array, p_own: Array, result
     if n := int(doubtful.any(axis=1).sum()):
         yield (
             f"{_genes_are(n)} significant by {name}'s pooled p-value alone, with far fewer values than most. Such "
-            "pooled p-values are too small: keep only the genes with enough values (fit.n_obs), or go by p_tab."
+            "pooled p-values are too small: keep only the genes with enough values (fit.n_obs), and fit again."
         )

@@ -12,7 +12,6 @@ from maxr._design.degrees import Degrees
 from maxr._design.hypotheses import effect_rows
 from maxr._design.model import Model
 from maxr._design.terms import Term
-from maxr._errors import warn
 from maxr._stats.engine import Engine
 from maxr._stats.status import Status, is_constant, labels
 
@@ -36,7 +35,8 @@ class FitJob:
         measurements, given = task[0], task[1].get("variance")
         raw = measurements.raw()
         n_obs, constant = (~np.isnan(raw)).sum(axis=0), is_constant(raw)
-        out = {"mean": np.nansum(raw, axis=0) / n_obs, "largest_count": _largest_count(raw), "n_obs": n_obs}
+        out = {"mean": np.nansum(raw, axis=0) / n_obs, "n_obs": n_obs}
+        out |= {"largest": np.fmax.reduce(raw, initial=0.0), "counts": np.full(len(n_obs), _are_counts(raw))}
         values = measurements.centre(raw)
         reasons = [n_obs == 0, n_obs == 1, constant | is_constant(values)]
         shape = (measurements.n_genes, len(self.engine.terms) + 1)
@@ -60,12 +60,22 @@ class FitJob:
         return out
 
 
-def _largest_count(raw: Array) -> Array:
-    """Each gene's largest value, or -1 for all where the slab is plainly not counts."""
-    for part in (raw[:1], raw):
-        if (part < 0).any() or (np.abs(part - np.rint(part)) > 0).any():
-            return np.full(raw.shape[1], -1.0)
-    return np.fmax.reduce(raw, initial=0.0)
+def _are_counts(raw: Array) -> bool:
+    return not any((part < 0).any() or (np.abs(part - np.rint(part)) > 0).any() for part in (raw[:1], raw))
+
+
+def scale_warning(fit: Results) -> str | None:
+    """Takes out of a fit's results what they tell of values that are not logged."""
+    largest, are_counts = fit.pop("largest").max(), fit.pop("counts").all()
+    if are_counts and 20 < largest < 1e8:
+        return (
+            f"All values are whole numbers, up to {largest:.0f}: they look like raw counts, and the model needs a log "
+            "scale. Use .transform('logcpm') first; or for intensities, .transform('log2')."
+        )
+    means = fit["mean"][~np.isnan(fit["mean"])]
+    if largest > 100 and np.quantile(means, 0.1) >= 0 and (largest > 1e4 or largest > 10 * np.median(means)):
+        return f"The values reach {largest:.3g}, so they seem not to be logged. Use .transform('log2') first."
+    return None
 
 
 def fit_genes(
@@ -77,12 +87,6 @@ def fit_genes(
     if (out["status"] > Status.BOUNDARY).all():
         counts = Counter(out["status"].tolist()).most_common()
         raise ValueError("No gene could be fitted: " + "; ".join(f"{n} {_REMEDIES[why]}" for why, n in counts) + ".")
-    largest = out.pop("largest_count")
-    if largest.min() >= 0 and largest.max() > 20:
-        warn(
-            f"All values are whole numbers, up to {largest.max():.0f}: they look like raw counts, and the model needs "
-            "a log scale. Use .transform('logcpm') first."
-        )
     return out | {"status": labels(out["status"])}
 
 

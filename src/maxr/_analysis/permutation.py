@@ -90,6 +90,7 @@ class Permutation(NamedTuple):
             cells += len(genes) * size * (size if derivatives else 1) + gaps * size**2
         batch = int(np.clip(2**18 // (cells + split.tested.size), 1, 64))
         ours = table.results["F"][slice(None) if self.pooled else genes, h]
+        options = options._replace(trend=None)  # it is in the prior
         return NullJob(model.engine, split, self.scheme, pool, options, ours, self.pooled, batch), genes
 
     def _count(self, job: NullJob, executor: Any, advance: Callable[[int], object]) -> tuple[Array, Array, Array]:

@@ -23,7 +23,7 @@ LEVEL = 0.005
 _TOLERATED, _WARNED = 1.4, 1.6
 _GENES_PER_ROUND, _MOST_ROUNDS = 6000, 6
 _SHUFFLES, _REFITS_PER_ROUND = 64, 24_000
-_OPTIONS = Options(("Fs",), "REML", "satterthwaite", False)
+_OPTIONS = Options(("Fs",), "REML", "satterthwaite", None)
 
 
 class Choice(NamedTuple):
@@ -65,12 +65,16 @@ class Rehearsal:
         if self._missing is not None and model.random and not scheme.moves_units:
             return False  # gaps can put part of a gene's estimate between units
         columns = np.concatenate([split.directions[None], np.linalg.qr(scheme.sample())[0]])
-        q, df = columns.shape[2], model.engine.expected_df(split.untested, columns, self._ratios)
+        q = columns.shape[2]
         # The pool holds genes with a small observed effect, so shuffles like the observed design are small too.
         resemblance = ((columns[0].T @ columns[1:]) ** 2).sum() / len(columns[1:]) / q
-        limit = scipy.special.fdtri(q, df[0], 1 - LEVEL)
-        reach = scipy.special.fdtrc(q, df[1:], limit).mean()
-        return bool(resemblance <= max(0.15, 1.15 * q / (q + df[0])) and reach >= LEVEL / 1.2)
+        # Some genes' variances come out far too small, and their estimates then lean on few units.
+        for ratios, leeway in ((self._ratios, 1.2), (np.minimum(self._ratios, 0.2), 1.5)):
+            df = model.engine.expected_df(split.untested, columns, ratios)
+            reach = scipy.special.fdtrc(q, df[1:], scipy.special.fdtri(q, df[0], 1 - LEVEL)).mean()
+            if not (resemblance <= max(0.15, 1.15 * q / (q + df[0])) and reach >= LEVEL / leeway):
+                return False
+        return True
 
     def _size(self, split: Split, scheme: Scheme, h: int) -> float:
         """Rounds are added until the verdict is clear."""

@@ -15,7 +15,7 @@ from maxr._design.variables import combine
 from maxr._stats.engine import Engine
 from maxr._stats.fixed import FixedGenes
 from maxr._stats.least_squares import orthonormal
-from maxr._stats.moderate import Moderation, VariancePrior
+from maxr._stats.moderate import VariancePrior
 from maxr._stats.shrink import ComponentPrior
 from maxr._stats.status import Status, has_result, labels
 from maxr._stats.wald import Blocks, Covariance, wald
@@ -29,7 +29,7 @@ class Options(NamedTuple):
     statistics: tuple[str, ...]
     method: str
     ddf: str
-    trend: bool
+    trend: Array | None  # what a prior follows: one number a gene
 
 
 class Table(NamedTuple):
@@ -132,6 +132,11 @@ def table_tests(
     known = np.where(fitted[:, None], fit["variance"], np.nan)
     components = ComponentPrior.learn(known, fit["df"])
     per_gene |= {name: components.variances(name, known) for name in _borrowed(options)}
+    # In a fixed model, a gene with no variance of its own is fitted at the mean one, and Fm puts the prior's there.
+    on_prior = np.isin(fit["status"], labels(np.array([Status.TOO_FEW_VALUES, Status.NO_RESIDUAL_VARIANCE])))
+    on_prior &= "Fm" in options.statistics and options.method != "noest" and not model.random
+    per_gene |= {"fitted": fitted | on_prior}
+    per_gene["variance"] = np.where(on_prior[:, None], components.mean, fit["variance"])
     rows, edges = hypotheses.on_basis
     effects = hypotheses.effects if hypotheses.on_basis.sizes.max() > 1 else []
     span = orthonormal(np.vstack([rows, *effects]).T).T
@@ -139,20 +144,24 @@ def table_tests(
     if model.random and options.ddf == "containment":
         unit = containing_term(model, combine(term.labels for term in hypotheses.terms))
         containment = Degrees(model, [] if unit is None else [unit])
-    job = TableJob(model.engine, span, Blocks(rows @ span.T, edges), effects, options, containment)
+    job = TableJob(model.engine, span, Blocks(rows @ span.T, edges), effects, options._replace(trend=None), containment)
     found = map_genes(job, measurements, per_gene, label="Testing", executor=executor, progress=progress)
 
-    tested = (found["F1"] >= 0) & (found["df"] > 0)
+    tested = (found["F1"] >= 0) & (found["df"] > 0) & ~on_prior[:, None]
     why = np.where(np.isnan(found["unscaled"]), Status.NOT_ESTIMABLE, Status.TOO_FEW_VALUES)
     status = np.where(fitted[:, None] & ~tested, labels(why), fit["status"][:, None])
-    found = {name: np.where(tested, array, np.nan) for name, array in found.items()}
+    moderated = tested | (on_prior[:, None] & (found["unscaled"] >= 0))
+    for_fm = ("effect", "unscaled", "spread", "moderation_df")
+    found = {name: np.where(moderated if name in for_fm else tested, array, np.nan) for name, array in found.items()}
     df = {"F1": found["df"], "Fs": found["df"], "F2": np.where(tested, np.inf, np.nan)}
     df["F3"] = df["F2"]
     priors = []
     if "Fm" in options.statistics:
-        each = [Moderation(*parts) for parts in zip(found["unscaled"].T, found["spread"].T, found["moderation_df"].T)]
-        priors = [VariancePrior.learn(p.variance, p.df, fit["mean"] if options.trend else None) for p in each]
-        found["Fm"] = np.column_stack([prior.moderated(parts) for prior, parts in zip(priors, each)])
+        own = np.where(on_prior[:, None], 0, found["spread"])
+        priors = [VariancePrior.learn(*pair, options.trend) for pair in zip(own.T, found["moderation_df"].T)]
+        each = zip(priors, own.T, found["moderation_df"].T)
+        posterior = np.column_stack([prior.posterior(variance, df) for prior, variance, df in each])
+        found["Fm"] = found["unscaled"] * found["spread"] / np.where(posterior > 0, posterior, np.nan)
         df["Fm"] = found["moderation_df"] + [prior.df for prior in priors]
     df_num = np.tile(np.diff(edges), (len(fitted), 1))
     p = {name: upper_tail(found[name], df_num, df[name]) for name in {"F1", *options.statistics}}

@@ -1,10 +1,23 @@
 """The command line's arguments."""
 
 import argparse
+from typing import Any
 
 from maxr._cli import commands
+from maxr._errors import warn
 from maxr._objects.transforms import METHODS
 from maxr._version import __version__
+
+
+class _LastOne(argparse.Action):
+    """Keeps a flag's last value, and says so."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        given = vars(namespace).setdefault("given", {})
+        if given.get(self.dest, values) != values:
+            warn(f"{option_string} is given twice, but takes one value: {values!r} is used, not {given[self.dest]!r}.")
+        given[self.dest] = values
+        setattr(namespace, self.dest, values)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -16,6 +29,7 @@ def parser() -> argparse.ArgumentParser:
 
     def add(name: str, purpose: str) -> argparse.ArgumentParser:
         command = subcommands.add_parser(name, help=purpose, description=purpose.capitalize() + ".", allow_abbrev=False)
+        command.register("action", None, _LastOne)
         command.set_defaults(command=getattr(commands, name))
         return command
 
@@ -23,14 +37,20 @@ def parser() -> argparse.ArgumentParser:
     demo.add_argument("--out", metavar="DIR", default="maxr-demo", help="folder for the results (default: %(default)s)")
 
     run = add("run", "test a term for every gene")
-    run.add_argument("data", metavar="DATA", help="a data file with one row a spot, or an .h5ad of logged values")
-    run.add_argument("design", metavar="DESIGN", nargs="?", help="a design file with one row a channel")
+    run.add_argument("data", metavar="DATA", help="a table of genes x samples; or an .h5ad or zarr of logged values")
+    run.add_argument("design", metavar="DESIGN", nargs="?", help="a sample sheet, with one row a sample or channel")
     run.add_argument("--formula", metavar="F", required=True, help="the model, such as '~ Dye + Strain + Diet'")
     run.add_argument("--random", metavar="R", help="its random terms, such as '~ Array + Sample'")
     run.add_argument("--covariate", metavar="NAME", action="append", help="a column that is an amount; may be repeated")
     run.add_argument("--term", metavar="T", required=True, help="the term to test")
     methods = [method for method in METHODS if method != "power"]  # it needs an option of its own
-    run.add_argument("--transform", metavar="M", choices=methods, help="normalise first: %(choices)s")
+    run.add_argument(
+        "--transform",
+        metavar="M",
+        choices=methods,
+        action="append",
+        help="normalise first, in the order given: %(choices)s",
+    )
     run.add_argument("--n-rep", metavar="N", type=int, default=1, help="adjacent spots a gene (default: 1)")
     run.add_argument("--collapse", choices=["mean", "median"], help="how to combine them (default: keep them)")
     run.add_argument("--no-log", action="store_true", help="the values are logged already")

@@ -1,8 +1,9 @@
 """What each command does."""
 
+import logging
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from maxr import pl
 from maxr._functions import iqroq, median_polish
+from maxr._io.anndata_data import is_zarr
 from maxr._io.output import replacing, write_table
 from maxr._io.source import existing_file
 from maxr._io.two_way import read_two_way
@@ -60,36 +62,60 @@ def polish(options: Namespace) -> None:
                 draw().savefig(draft, format="png", dpi=150)
 
 
+def _is_anndata(path: str) -> bool:
+    if is_zarr(path):
+        return True
+    with existing_file(path).open("rb") as stream:
+        return stream.read(4) == b"\x89HDF" or path.lower().endswith(".h5ad")
+
+
 def _read(options: Namespace) -> MAData:
-    with existing_file(options.data).open("rb") as stream:
-        is_anndata = stream.read(4) == b"\x89HDF" or options.data.lower().endswith(".h5ad")
-    if is_anndata:
+    methods = list(options.transform or [])
+    if _is_anndata(options.data):
         if options.design is not None or options.n_rep != 1 or options.collapse is not None:
             raise ValueError("An .h5ad has its design in obs, and no spots. Leave out DESIGN, --n-rep and --collapse.")
         data = from_anndata(options.data, layer=options.layer)
-        return data if options.transform is None else data.transform(options.transform)
-    if options.design is None or options.layer is not None:
-        raise ValueError(f"{options.data} is no .h5ad, so it needs a design file after it, and takes no --layer.")
-    raw, method = read_madata(options.data, options.design), options.transform
-    if method == "logcpm":
-        return raw.create_data(options.n_rep, options.collapse, log=False).transform(method)
-    if method is not None and method.startswith("linlog") and not options.no_log:  # these keep what a log would lose
-        return raw.transform(method).create_data(options.n_rep, options.collapse)
-    data = raw.create_data(options.n_rep, options.collapse, not options.no_log)
-    return data if method is None else data.transform(method)
+    else:
+        if options.design is None or options.layer is not None:
+            raise ValueError(f"{options.data} is no .h5ad, so it needs a design file after it, and takes no --layer.")
+        raw = read_madata(options.data, options.design)
+        while methods and methods[0].startswith("linlog") and not options.no_log:  # these keep what a log would lose
+            raw = raw.transform(methods.pop(0))
+        log = not options.no_log and not {"logcpm", "log2"} & set(methods)
+        data = raw.create_data(options.n_rep, options.collapse, log)
+    for method in methods:
+        data = data.transform(method)
+    return data
 
 
-def _cluster(address: str | None) -> Any:
+@contextmanager
+def _cluster(address: str | None) -> Iterator[Any]:
     if address is None:
-        return nullcontext()
+        yield None
+        return
     try:
         from distributed import Client
     except ImportError:
         raise ImportError("--scheduler needs Dask. Install maxr with its extra: pip install '.[distributed]'") from None
+    # Dask logs a lost scheduler as tracebacks, and maxr says it in a line.
+    loggers = [
+        logging.getLogger(name) for name in list(logging.root.manager.loggerDict) if name.startswith("distributed")
+    ]
+    for logger in loggers:
+        logger.disabled = True
     try:
-        return Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError):
-        raise OSError(f"No Dask scheduler answers at {address}. Start one, or leave out --scheduler.") from None
+        try:
+            client = Client(address, timeout=10, set_as_default=False)
+        except (OSError, ValueError):
+            raise OSError(f"No Dask scheduler answers at {address}. Start one, or leave out --scheduler.") from None
+        try:
+            yield client
+        finally:
+            with suppress(Exception):
+                client.close()
+    finally:
+        for logger in loggers:
+            logger.disabled = False
 
 
 @contextmanager
@@ -102,7 +128,6 @@ def _outputs(folder: str, *names: str) -> Iterator[list[Path]]:
     try:
         out.mkdir(parents=True, exist_ok=True)
         with replacing(*(out / name for name in names)) as drafts:
-            drafts[0].touch()
             yield drafts
     except BaseException:
         for path in made:

@@ -26,7 +26,11 @@ def read_contrasts(contrast: Any, levels: Sequence[str], balanced: bool) -> dict
     for name, written in _items(contrast, levels):
         weights = _weights(written, levels, balanced)
         name = (
-            str(name) if name is not None else written.strip() if isinstance(written, str) else _name(weights, levels)
+            str(name)
+            if name is not None
+            else written.strip()
+            if isinstance(written, str)
+            else written_out(weights, levels)
         )
         if not np.isfinite(weights).all() or not weights.any():
             raise DesignError(f"Contrast {name!r} has weights {_show(weights)}. Give finite weights, not all zero.")
@@ -96,7 +100,7 @@ def _show(weights: Array) -> str:
     return "(" + ", ".join(f"{weight:g}" for weight in weights) + ")"
 
 
-def _name(weights: Array, levels: Sequence[str]) -> str:
+def written_out(weights: Array, levels: Sequence[str]) -> str:
     parts = [
         ("- " if weight < 0 else "+ ") + ("" if abs(weight) == 1 else f"{abs(weight):g}*") + level
         for weight, level in sorted(zip(weights, levels), key=lambda pair: pair[0] < 0)

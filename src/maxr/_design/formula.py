@@ -1,7 +1,8 @@
 """Formulas to lists of terms. A formula is parsed, never evaluated."""
 
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -10,7 +11,12 @@ from maxr._errors import DesignError
 MOST_TERMS = 1000
 _MOST_TOKENS = 1000
 _NAME = r"`[^`]+`|(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*"
-_TOKEN = re.compile(rf"\s*(?:C\(\s*(?P<factor>{_NAME})\s*\)|(?P<name>{_NAME})|(?P<sign>[-+*/:()|~]|[01](?![\w.])))")
+_TOKEN = re.compile(
+    rf"\s*(?:(?:C|factor|as\.factor|as_factor)\s*\(\s*(?P<factor>{_NAME})\s*\)|(?P<name>{_NAME})"
+    r"|(?:\^|\*\*)\s*(?P<power>[1-9]\d?)(?![\w.])|(?P<sign>%in%|[-+*/:()|~]|[01](?![\w.])))"
+)
+# Ends the name of a column of amounts where it stands for groups. No column's name can hold it.
+GROUPS = "`"
 _SYNTAX = "Join column names with + : * / -, put odd names in `backticks`, and write C(x) or (1 | x) as needed."
 
 Names = tuple[str, ...]
@@ -23,8 +29,9 @@ class Formula(NamedTuple):
     intercept: bool
 
 
-def parse(formula: str, random: str | Sequence[str] | None = None) -> Formula:
-    reader = _Reader()
+def parse(formula: str, random: str | Sequence[str] | None = None, amounts: Collection[str] = ()) -> Formula:
+    """`amounts` are the columns that are covariates, except inside C() or after a bar."""
+    reader = _Reader(amounts)
     plain, barred, intercept = reader.read(formula)
     declared = list(barred)
     for text in [random] if isinstance(random, str) else random or []:
@@ -45,7 +52,8 @@ def parse_terms(text: str) -> list[Names]:
 class _Reader:
     """Users' names never reach formulaic: it sees v0, v1, ..., and r0, r1, ... for each (1 | x)."""
 
-    def __init__(self) -> None:
+    def __init__(self, amounts: Collection[str] = ()) -> None:
+        self.amounts = amounts
         self.names: list[str] = []
         self.factors: set[str] = set()
         self.spellings: dict[frozenset[str], Names] = {}
@@ -77,7 +85,7 @@ class _Reader:
 
     def _tokenise(self, text: str) -> list[str]:
         tokens: list[str] = []
-        position, end = 0, len(text.rstrip())
+        position, end, after_bar = 0, len(text.rstrip()), [False]
         while position < end:
             match = _TOKEN.match(text, position)
             if match is None:
@@ -86,12 +94,28 @@ class _Reader:
                 raise DesignError(f"The formula has over {_MOST_TOKENS} names and signs, the limit. Use fewer terms.")
             position, name = match.end(), (match["factor"] or match["name"] or "").strip("`")
             if match["name"] and text[position:].lstrip().startswith("("):
-                raise DesignError(f"Formula {text!r} calls {name}(), but formulas run no code. Add a design column.")
-            if name and name not in self.names:
-                self.names.append(name)
+                raise DesignError(
+                    f"Formula {text!r} calls {name}(), but formulas run no code. Add a design column with .assign()."
+                )
+            if match["power"]:
+                if tokens[-1:] != [")"]:
+                    raise DesignError(
+                        f"Cannot read {text!r}: ^ crosses terms, as in (a + b)^2. For a square, use .assign()."
+                    )
+                tokens += ["**", match["power"]]
+                continue
+            sign = match["sign"]
+            if sign == "(":
+                after_bar.append(after_bar[-1])
+            elif sign == ")" and len(after_bar) > 1:
+                after_bar.pop()
+            after_bar[-1] |= sign == "|"
             if match["factor"]:
                 self.factors.add(name)
-            tokens.append(match["sign"] or f"v{self.names.index(name)}")
+            name += GROUPS * bool(name in self.amounts and (match["factor"] or after_bar[-1]))
+            if name and name not in self.names:
+                self.names.append(name)
+            tokens.append(":" if sign == "%in%" else sign or f"v{self.names.index(name)}")
         return tokens
 
 
@@ -139,4 +163,6 @@ def _count_terms(node: Any) -> int:
     if len(counts) < 2:
         return sum(counts) or 1
     left, right = counts
+    if node.operator.symbol == "**":  # formulaic goes through every product, also those that repeat
+        return int(math.pow(min(left, MOST_TERMS), int(node.args[1].token)) // 30) + left
     return {":": left * right, "*": left + right + left * right}.get(node.operator.symbol, left + right)

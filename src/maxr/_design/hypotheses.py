@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from maxr._arrays import Array
-from maxr._design.contrasts import read_contrasts
+from maxr._design.contrasts import read_contrasts, written_out
 from maxr._design.model import Model
-from maxr._design.terms import Term
+from maxr._design.terms import Term, interaction_weights
 from maxr._design.variables import combine, constant_within
 from maxr._errors import DesignError, listing, warn
 from maxr._stats.least_squares import independent_columns
@@ -17,28 +17,47 @@ from maxr._stats.wald import Blocks
 
 class Hypotheses(NamedTuple):
     names: list[str]
+    comparisons: list[str]  # what each one's effect is, in the levels' names
     terms: list[Term]
     on_columns: Blocks  # on the columns of the model matrix
     on_basis: Blocks  # on its orthonormal basis
     effects: list[Array]  # on the basis: each term's centred effects, where they are estimable
 
 
-def make_hypotheses(model: Model, terms: Sequence[Term], contrast: Any, joint: bool) -> Hypotheses:
+class _Rows(NamedTuple):
+    rows: Array
+    comparison: str
+
+
+def make_hypotheses(model: Model, terms: Sequence[Term], contrast: Any, joint: bool, written: str = "") -> Hypotheses:
+    """`written` is the term as the user spelt it, which says in what order its cells are read."""
     name = "+".join(term.name for term in terms)
     if contrast is None:
-        named = {name: _independent_rows(np.vstack([_term_rows(model, term) for term in terms]))}
+        found = {name: _together([_term_rows(model, term) for term in terms], f"any effect of {name}")}
     elif len(terms) > 1:
         raise DesignError(f"A contrast compares the levels of one term, but {name!r} names several. Give one.")
     else:
-        named = _contrast_rows(model, terms[0], contrast)
+        found = _contrast_rows(model, terms[0], contrast, model.as_written(terms[0], written))
         if joint:
-            named = {name: _independent_rows(np.vstack(list(named.values())))}
+            found = {name: _together(list(found.values()), "any of " + "; ".join(found))}
+    named = {title: each.rows for title, each in found.items()}
     rows, edges = np.vstack(list(named.values())), np.cumsum([0, *map(len, named.values())])
     effects = [_on_basis(model, _centred_means(model, term)) for term in terms]
     estimable = [rows for rows, leak in effects if not leak.any()]
-    return Hypotheses(
-        list(named), list(terms), Blocks(rows, edges), Blocks(_on_basis(model, rows)[0], edges), estimable
-    )
+    comparisons, on_basis = [each.comparison for each in found.values()], Blocks(_on_basis(model, rows)[0], edges)
+    return Hypotheses(list(named), comparisons, list(terms), Blocks(rows, edges), on_basis, estimable)
+
+
+def _together(parts: list[_Rows], comparison: str) -> _Rows:
+    rows = _independent_rows(np.vstack([part.rows for part in parts]))
+    return _Rows(rows, parts[0].comparison if len(rows) == 1 else comparison)
+
+
+def _comparison(term: Term, weights: Array, levels: Sequence[str]) -> str:
+    slope = ":".join(covariate.name for covariate in term.covariates)
+    if not term.factors:
+        return f"{'' if weights[0] == 1 else f'{weights[0]:g} * '}slope of {slope}"
+    return f"slope of {slope} in " * bool(slope) + written_out(weights.round(10), levels)
 
 
 def effect_rows(model: Model, term: Term) -> Array:
@@ -94,35 +113,53 @@ def _independent_rows(rows: Array) -> Array:
     return rows[independent_columns(rows.T)[0]]
 
 
-def _term_rows(model: Model, term: Term) -> Array:
-    rows = _cleaned(model.coding[term].differences @ _marginal_means(model, term))
-    if not len(rows):
+def _term_rows(model: Model, term: Term) -> _Rows:
+    coding, means = model.coding[term], _marginal_means(model, term)
+    if not len(weights := coding.differences):
         raise DesignError(f"{term.name!r} has no levels to compare, apart from the reference. Test another term.")
-    leak = _on_basis(model, rows)[1]
-    if not leak.any():
-        return rows
-    directions, values, _ = np.linalg.svd(leak)
-    part = _cleaned(directions[:, (values > 1e-8 * values[0]).sum() :].T @ rows)
-    has_gaps = len(term.cells) < len(model.coding[term].cells)
-    nested = any(term.is_finer_than(other) and not term.variables > other.variables for other in model.fixed)
-    if not len(part) or not (has_gaps or nested):
-        raise DesignError(f"{term.name!r} cannot be tested: {_obstacle(model, term, leak)}")
-    warn(
-        f"Only {len(part)} of the {len(rows)} df of {term.name!r} can be tested, because "
-        + ("some combinations of its levels were not observed." if has_gaps else "it is nested in another fixed term.")
-    )
-    return part
+    leak = _on_basis(model, _cleaned(weights @ means))[1]
+    if leak.any():
+        directions, values, _ = np.linalg.svd(leak)
+        part = directions[:, (values > 1e-8 * values[0]).sum() :].T @ weights
+        has_gaps = len(term.cells) < len(coding.cells)
+        nested = any(term.is_finer_than(other) and not term.variables > other.variables for other in model.fixed)
+        if not len(part) or not (has_gaps or nested or len(term.variables) > 1):
+            raise DesignError(f"{term.name!r} cannot be tested: {_obstacle(model, term, leak)}")
+        # Where subjects stand in for a factor's own term, what is left is just the interaction.
+        pure = interaction_weights(term)
+        pure = None if pure is None or has_gaps else pure @ np.eye(len(means))[coding.observed]
+        if pure is not None and len(pure) == len(part) and not _on_basis(model, _cleaned(pure @ means))[1].any():
+            part = pure
+        else:
+            why = "it is nested in another fixed term" if nested else "other fixed terms take up the rest"
+            why = "some combinations of its levels were not observed" if has_gaps else why
+            warn(f"Only {len(part)} of the {len(weights)} df of {term.name!r} can be tested, because {why}.")
+            last = _cleaned(part)[0][_cleaned(part)[0] != 0][-1]
+            part = part * np.sign(last) / np.abs(part).max() if len(part) == 1 else part
+        weights = part
+    levels = [":".join(f.levels[code] for f, code in zip(term.factors, cell)) for cell in coding.cells]
+    return _Rows(_cleaned(weights @ means), _comparison(term, weights[0], levels))
 
 
-def _contrast_rows(model: Model, term: Term, contrast: Any) -> dict[str, Array]:
-    means, named = _level_means(model, term), {}
-    for name, weights in read_contrasts(contrast, term.levels, balanced=not term.covariates).items():
-        named[name] = _cleaned(weights[None] @ means)
-    leaks = _on_basis(model, np.vstack(list(named.values())))[1]
+def _contrast_rows(model: Model, term: Term, contrast: Any, order: list[int]) -> dict[str, _Rows]:
+    spellings = [term.levels_by(order), term.levels_by(sorted(order))]
+    # Cells that can be read only one way may also be spelt as the formula has them, which also names the pairs.
+    spellings = spellings[:1] if term.shares_levels else spellings[:: -1 if _is_word(contrast, "pairwise") else 1]
+    try:
+        (levels, places), read = spellings[0], read_contrasts(contrast, spellings[0][0], not term.covariates)
+    except DesignError:
+        (levels, places), read = spellings[-1], read_contrasts(contrast, spellings[-1][0], not term.covariates)
+    means = _level_means(model, term)[places]
+    named = {name: _Rows(_cleaned(w[None] @ means), _comparison(term, w, levels)) for name, w in read.items()}
+    leaks = _on_basis(model, np.vstack([each.rows for each in named.values()]))[1]
     for name, leak in zip(named, leaks):
-        if leak.any() or not named[name].any():
+        if leak.any() or not named[name].rows.any():
             raise DesignError(f"Contrast {name!r} is not estimable: {_obstacle(model, term, leak[None])}")
     return named
+
+
+def _is_word(contrast: Any, word: str) -> bool:
+    return isinstance(contrast, str) and contrast == word
 
 
 def _obstacle(model: Model, term: Term, leak: Array) -> str:

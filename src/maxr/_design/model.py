@@ -1,6 +1,8 @@
 """A formula applied to an experiment: terms, matrices, and the checks that it can be fitted."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,10 +10,11 @@ import numpy as np
 
 from maxr._arrays import Array
 from maxr._design import variables as var
-from maxr._design.formula import Formula, Names, parse, parse_terms
+from maxr._design.formula import GROUPS, Formula, Names, parse, parse_terms
 from maxr._design.terms import MOST_COLUMNS, Coding, Term, code
 from maxr._design.variables import Channels, Covariate, Factor
 from maxr._errors import DesignError, listing, suggest
+from maxr._labels import sort_key
 from maxr._stats.batched import invert
 from maxr._stats.engine import Engine
 from maxr._stats.fixed import FixedDesign
@@ -25,12 +28,18 @@ class Spec(NamedTuple):
     random: str | Sequence[str] | None = None
     covariate: Sequence[str] = ()
     as_fixed: Sequence[str] = ()  # random terms that are fitted as fixed, to be tested
+    syntax: int = 2  # in 1, a column was a factor or a covariate in the whole formula
+
+    @classmethod
+    def of(cls, saved: str) -> "Spec":
+        return cls(**{"syntax": 1} | json.loads(saved))
 
 
 class Model:
     def __init__(self, channels: Channels, spec: Spec) -> None:
         self.channels, self.spec = channels, spec
-        formula = parse(spec.formula, spec.random)
+        floats = [name for name, column in channels.table.items() if var.holds_floats(column)]
+        formula = parse(spec.formula, spec.random, [*spec.covariate, *floats] if spec.syntax > 1 else ())
         self.terms = _make_terms(channels, formula, spec)
         self.fixed = [term for term in self.terms if not term.is_random]
         self.random = [term for term in self.terms if term.is_random]
@@ -81,7 +90,7 @@ class Model:
 
     def find(self, text: str) -> list[Term]:
         """The terms that some text names. An interaction's variables may come in any order."""
-        by_name, by_variables = {t.name: t for t in self.terms}, {t.names: t for t in self.terms}
+        by_name, by_variables = {t.name: t for t in self.terms}, {t.names: t for t in self.terms[::-1]}
         if isinstance(text, str) and text in by_name:
             return [by_name[text]]
         try:
@@ -91,6 +100,30 @@ class Model:
         if not wanted or any(names not in by_variables for names in wanted):
             raise DesignError(f"The model has no term {text!r}. {suggest(text, by_name)}")
         return [by_variables[names] for names in wanted]
+
+    def as_written(self, term: Term, text: str) -> list[int]:
+        """The term's factors in the order that some text names them."""
+        with suppress(DesignError):
+            for names in parse_terms(text):
+                if frozenset(names) == term.names and all(factor.name in names for factor in term.factors):
+                    return sorted(range(len(term.factors)), key=lambda k: names.index(term.factors[k].name))
+        return list(range(len(term.factors)))
+
+    def doubts(self) -> Iterator[str]:
+        """Columns of numbers that are taken as groups, where the formula could well mean amounts."""
+        formula, table = parse(self.spec.formula, self.spec.random), self.channels.table
+        grouping = {name for names in formula.random for name in names}
+        for name in dict.fromkeys(factor.name for term in self.fixed for factor in term.factors):
+            if name in {*formula.factors, "Array", "Dye", "Sample"} or name not in table:
+                continue
+            levels = table[name].dropna().unique()
+            if len(levels) < 3 or any(sort_key(level)[0] for level in levels):
+                continue
+            if 2 * len(levels) > len(table) > 5 or (name in grouping and table[name].dtype.kind in "iu"):
+                yield (
+                    f"{name!r} holds numbers, and is taken as {len(levels)} groups. Pass covariate={name!r} for a "
+                    f"slope, or write C({name}) for groups."
+                )
 
     def find_one(self, text: str) -> Term:
         terms = self.find(text)
@@ -136,20 +169,21 @@ class Model:
 def _make_terms(channels: Channels, formula: Formula, spec: Spec) -> list[Term]:
     used = dict.fromkeys(name for names in formula.terms for name in names)
     for name in spec.covariate:
-        if name not in used:
-            raise DesignError(f"Covariate {name!r} is not in the formula. {suggest(name, used)}")
+        if name not in used and (name + GROUPS not in used or name in formula.factors):
+            inside = f"Covariate {name!r} stands only inside C(), as groups. Choose one." * (name + GROUPS in used)
+            raise DesignError(inside or f"Covariate {name!r} is not in the formula. {suggest(name, used)}")
     if ("Residual",) in formula.terms:
         raise DesignError("'Residual' names the model's own error term. Rename that design column.")
     in_random = {name for names in formula.random for name in names}
     parts: dict[str, tuple[Factor | Covariate, ...]] = {}
     for name in used:
+        column = name.removesuffix(GROUPS)
         if name not in var.DERIVED or name in channels.table.columns:
-            kinds = {
-                "factor": name in formula.factors,
-                "covariate": name in spec.covariate,
-                "random": name in in_random,
-            }
-            parts[name] = (var.make_variable(channels, name, **kinds),)
+            as_groups = name != column or (name in formula.factors and name + GROUPS not in used)
+            amount = name in spec.covariate
+            slope = spec.syntax > 1 and not any(names == (name,) for names in formula.random)
+            random = name in in_random and not (slope and var.holds_floats(channels.table.get(name)))
+            parts[name] = (var.make_variable(channels, column, factor=as_groups, covariate=amount, random=random),)
             _check_varies(channels, parts[name][0])
     plain = [part for (part,) in parts.values() if isinstance(part, Factor)]
     for name in used:
@@ -159,10 +193,16 @@ def _make_terms(channels: Channels, formula: Formula, spec: Spec) -> list[Term]:
     def variables_of(names: Names) -> dict[Factor | Covariate, None]:
         return dict.fromkeys(part for name in names for part in parts[name])
 
-    seeds = [variables_of(names).keys() for names in formula.random if ":".join(names) not in spec.as_fixed]
+    def title(names: Names) -> str:
+        """C() shows only where it tells two terms apart."""
+        plain = [name.removesuffix(GROUPS) for name in names]
+        has_twin = any(set(other) == set(plain) != set(names) for other in formula.terms)
+        return ":".join(f"C({bare})" if has_twin and bare != name else bare for name, bare in zip(names, plain))
+
+    seeds = [variables_of(names).keys() for names in formula.random if title(names) not in spec.as_fixed]
     terms = []
     for names in sorted(formula.terms, key=lambda names: len(variables_of(names))):
-        name, variables = ":".join(names), variables_of(names)
+        name, variables = title(names), variables_of(names)
         factors = tuple(part for part in variables if isinstance(part, Factor))
         covariates = tuple(part for part in variables if isinstance(part, Covariate))
         inherits = any(seed <= variables.keys() for seed in seeds)
@@ -171,7 +211,7 @@ def _make_terms(channels: Channels, formula: Formula, spec: Spec) -> list[Term]:
         is_random = inherits and name not in spec.as_fixed
         if is_random and not factors:
             raise DesignError(f"{name!r} is a covariate, and a random term needs groups. Make it a fixed term.")
-        terms.append(Term(name, frozenset(names), factors, covariates, is_random))
+        terms.append(Term(name, frozenset(each.removesuffix(GROUPS) for each in names), factors, covariates, is_random))
     return terms
 
 

@@ -51,9 +51,20 @@ class Term:
 
     @property
     def levels(self) -> list[str]:
+        return self.levels_by(range(len(self.factors)))[0]
+
+    def levels_by(self, order: Sequence[int]) -> tuple[list[str], Array]:
+        """The levels, spelt and sorted with the factors in this order; and where each stands in `cells`."""
         if not self.factors:
-            return [self.name]
-        return [":".join(factor.levels[code] for factor, code in zip(self.factors, cell)) for cell in self.cells]
+            return [self.name], np.zeros(1, dtype=int)
+        places = np.lexsort(self.cells[:, order].T[::-1])
+        return [":".join(self.factors[k].levels[cell[k]] for k in order) for cell in self.cells[places]], places
+
+    @property
+    def shares_levels(self) -> bool:
+        """Whether a cell could be read with its factors in another order."""
+        levels = [level for factor in self.factors for level in factor.levels]
+        return len(set(levels)) < len(levels)
 
     @cached_property
     def slope(self) -> Array | None:
@@ -104,6 +115,12 @@ def code(term: Term, earlier: Sequence[Term], room: int) -> Coding:
     columns, differences = (_block_diagonal(blocks) for blocks in zip(*map(_contrasts, sizes)))
     cells = np.array(grid, dtype=int).reshape(len(grid), len(term.factors))
     return Coding(cells, columns, differences, np.array([position[tuple(cell)] for cell in term.cells]))
+
+
+def interaction_weights(term: Term) -> Array | None:
+    """(df, level): products of each factor's levels minus its first, if every combination was observed."""
+    sizes = [len(np.unique(column)) for column in term.cells.T]
+    return _contrasts(sizes)[1] if math.prod(sizes) == len(term.cells) else None
 
 
 def _check_room(term: Term, needed: int, room: int) -> None:

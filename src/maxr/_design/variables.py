@@ -65,6 +65,10 @@ def structural_factor(channels: Channels, name: str) -> Factor:
     return _factor(everywhere, name, pd.Series(channels.array if name == ARRAY else channels.dye))
 
 
+def holds_floats(column: pd.Series | None) -> bool:
+    return column is not None and pd.api.types.is_float_dtype(column.infer_objects())
+
+
 def make_variable(channels: Channels, name: str, *, factor: bool, covariate: bool, random: bool) -> Factor | Covariate:
     """A column as asked, or else as its type says."""
     if name not in channels.table.columns:
@@ -74,7 +78,7 @@ def make_variable(channels: Channels, name: str, *, factor: bool, covariate: boo
     if missing.any():
         raise DesignError(
             f"Design column {name!r} has no value for {listing(column.index[missing])}. "
-            "Fill it in, or leave those channels out with .sel()."
+            "Fill it in with .assign(), or leave those channels out with .sel()."
         )
     if factor and covariate:
         raise DesignError(f"{name!r} is both inside C() and a covariate. Choose one.")
@@ -94,7 +98,9 @@ def make_variable(channels: Channels, name: str, *, factor: bool, covariate: boo
             f"Write C({name}) for groups, or pass covariate={name!r} for a slope."
         )
     if not obvious and column.dtype.kind in "mM":
-        raise DesignError(f"{name!r} holds dates or times. Write C({name}) for groups, or add a column of numbers.")
+        raise DesignError(
+            f"{name!r} holds dates or times. Write C({name}) for groups, or add a column of numbers with .assign()."
+        )
     return _factor(channels, name, column)
 
 

@@ -17,10 +17,11 @@ import xarray as xr
 from maxr._arrays import Array
 from maxr._errors import FileFormatError, listing, suggest, warn
 from maxr._io import columns
-from maxr._io.anndata_tables import restored, writable
+from maxr._io.anndata_tables import in_memory, restored, writable
 from maxr._io.history import with_step
 from maxr._io.layout import ANNOTATION, ChannelGrid, annotation_table, centred, data_dataset, design_table
-from maxr._io.source import existing_file
+from maxr._io.scales import look_logged, warn_of_cells
+from maxr._io.source import PathLike, as_path, existing_file
 from maxr._labels import as_text, make_unique
 
 _KEY, _NOTES = "maxr", "maxr_data"
@@ -56,18 +57,22 @@ def to_anndata(dataset: xr.Dataset) -> Any:
     return adata
 
 
+def is_zarr(path: PathLike) -> bool:
+    return any((as_path(path) / name).is_file() for name in ("zarr.json", ".zgroup"))
+
+
 def opened(source: Any) -> Any:
     import anndata
 
     if isinstance(source, str | os.PathLike):
-        path = existing_file(source)
+        path = as_path(source) if is_zarr(source) else existing_file(source)
         try:
-            return anndata.read_h5ad(path)
+            return anndata.read_zarr(path) if is_zarr(path) else anndata.read_h5ad(path)
         except (PermissionError, MemoryError):
             raise
         except Exception as error:  # HDF5 and anndata report damage in many types
             raise FileFormatError(
-                f"{source} is no .h5ad file, or is cut off or damaged ({error}). Save it again."
+                f"{source} is no .h5ad file or AnnData store, or is cut off or damaged ({error}). Save it again."
             ) from None
     if not isinstance(source, anndata.AnnData):
         raise ValueError(f"Expected an AnnData, but got {type(source).__name__}. For a table, use MAData.from_frame().")
@@ -77,22 +82,33 @@ def opened(source: Any) -> Any:
 def from_anndata(
     adata: Any, layer: str | None, array: str | None, dye: str | None, reference: str | None, center: bool
 ) -> xr.Dataset:
-    notes = json.loads(adata.uns[_NOTES]) if _NOTES in adata.uns and _KEY in adata.obsm else {}
+    notes = json.loads(str(np.asarray(adata.uns[_NOTES]).item())) if _NOTES in adata.uns and _KEY in adata.obsm else {}
     if notes.get("version", 1) != 1:
         raise FileFormatError(
             "A newer maxr wrote this AnnData. Upgrade maxr, or delete uns['maxr_data'] to take X alone."
         )
-    obs, var = restored(adata.obs, notes.get("obs", {})), restored(adata.var, notes.get("var", {}))
+    obs, var = (
+        restored(in_memory(adata.obs), notes.get("obs", {})),
+        restored(in_memory(adata.var), notes.get("var", {})),
+    )
     obs.index = pd.Index(make_unique(as_text(obs.index)))
-    own = adata.obsm[_KEY] if notes else None
+    own = in_memory(adata.obsm[_KEY]) if notes else None
     flagged = reference if reference is not None or own is None else own["reference"].to_numpy(dtype=bool)
     if own is not None and array is None and dye is None:
         grid = ChannelGrid(obs, as_text(own["array"]), as_text(own["dye"]), flagged, notes["dyes"])
     else:
         grid = ChannelGrid(obs, array, dye, flagged)
-    values = _values(_matrix(adata, layer), grid)
+    matrix = _matrix(adata, layer)
+    corner = _block(matrix, slice(200), slice(2000))
+    warn_of_cells(obs.index, corner)
+    values = _values(matrix, grid)
     dataset = data_dataset(grid, var, values) if own is None else _as_written(adata, notes, grid, var, values, layer)
-    arguments = {"layer": layer, "array": array, "dye": dye, "reference": reference, "center": center}
+    arguments: dict[str, Any] = {"layer": layer, "array": array, "dye": dye, "reference": reference, "center": center}
+    found = {
+        "log_base": _log_base(adata, layer, corner),
+        "repeated_names": int(var.index.duplicated().sum()) * (own is None),
+    }
+    arguments |= {name: value for name, value in found.items() if value}
     if own is None or any(arguments.values()):
         dataset = with_step(dataset, "from_anndata", **arguments)
     return centred(dataset) if center else dataset
@@ -110,6 +126,25 @@ def _matrix(adata: Any, layer: str | None) -> Any:
     return adata.layers[names[0]] if matrix is None else matrix
 
 
+def _block(matrix: Any, rows: slice, genes: slice) -> Array:
+    block = matrix[rows, genes]
+    block = block.compute() if hasattr(block, "dask") else block
+    if scipy.sparse.issparse(block):
+        return block.toarray()
+    return np.ma.filled(np.ma.masked_array(block, dtype=float), np.nan)
+
+
+def _log_base(adata: Any, layer: str | None, corner: Array) -> float | None:
+    """That of scanpy's log1p, which notes that it ran, but not on which matrix."""
+    if "log1p" not in adata.uns or (corner < 0).any() or not look_logged(corner):
+        return None
+    if layer is not None and adata.X is not None:
+        x = _block(adata.X, *map(slice, corner.shape))
+        if look_logged(x) and x.min() >= 0 and not np.allclose(x, corner):
+            return None
+    return float(np.asarray(adata.uns["log1p"].get("base") or np.e))
+
+
 def _values(matrix: Any, grid: ChannelGrid) -> Any:
     """Copied in blocks, so that the result is the only dense copy of a sparse or backed matrix."""
     n_channels, n_genes = matrix.shape
@@ -119,14 +154,7 @@ def _values(matrix: Any, grid: ChannelGrid) -> Any:
     step = max(1, _CELLS_AT_ONCE // max(n_channels if by_column else n_genes, 1))
     for start in range(0, n_genes if by_column else n_channels, step):
         rows, genes = (slice(None), slice(start, start + step))[:: 1 if by_column else -1]
-        block = matrix[rows, genes]
-        block = block.compute() if hasattr(block, "dask") else block
-        block = (
-            block.toarray()
-            if scipy.sparse.issparse(block)
-            else np.ma.filled(np.ma.masked_array(block, dtype=float), np.nan)
-        )
-        out[grid.array_of[rows], grid.dye_of[rows], genes] = block
+        out[grid.array_of[rows], grid.dye_of[rows], genes] = _block(matrix, rows, genes)
     return out
 
 
@@ -143,7 +171,7 @@ def _as_written(
             else None
         )
 
-    values, own, n_reps = np.asarray(values), adata.obsm[_KEY], len(notes["reps"])
+    values, own, n_reps = np.asarray(values), in_memory(adata.obsm[_KEY]), len(notes["reps"])
     reps, flags = stacked("maxr_rep", n_reps) if layer is None else None, stacked("maxr_flag", max(n_reps, 1))
     if reps is not None and not np.allclose(_mean(reps, 3), values, equal_nan=True):
         warn("X is no longer the mean of the replicate spots in the layers, so X is taken and the replicates are not.")
@@ -153,7 +181,9 @@ def _as_written(
     if reps is not None:
         dataset = dataset.assign_coords(rep=notes["reps"])
         tables = [
-            restored(adata.varm[key], notes["var"]) for k in range(n_reps) if (key := f"maxr_rep{k + 1}") in adata.varm
+            restored(in_memory(adata.varm[key]), notes["var"])
+            for k in range(n_reps)
+            if (key := f"maxr_rep{k + 1}") in adata.varm
         ]
         for name, key in columns.members(dataset, ANNOTATION).items():
             if len(tables) == n_reps and name in tables[0]:

@@ -16,6 +16,11 @@ def legal_keys(names: Any) -> list[str]:
     return list(make_unique(as_text(f"{key}_" if key in ("_index", "", ".", "..") else key for key in keys)))
 
 
+def in_memory(table: Any) -> pd.DataFrame:
+    """obs or var, also of an AnnData that is read lazily."""
+    return table if isinstance(table, pd.DataFrame) else table.to_memory()
+
+
 def writable(frame: pd.DataFrame) -> tuple[pd.DataFrame, Changes]:
     """The table as AnnData can write it, and what to undo. Writing makes text categorical, so that is noted too."""
     out, changes = {}, {}
@@ -24,7 +29,13 @@ def writable(frame: pd.DataFrame) -> tuple[pd.DataFrame, Changes]:
         mixed = column.dtype == "category" and column.cat.categories.inferred_type.startswith("mixed")
         if mixed:
             column = column.cat.rename_categories(str)
-        elif column.dtype != "category" and not pd.api.types.is_numeric_dtype(column):
+        elif column.dtype == "category":
+            column = column.cat.rename_categories(pd.Index(column.cat.categories.tolist()))
+        elif pd.api.types.is_numeric_dtype(column) and not isinstance(column.dtype, np.dtype):
+            if column.dtype.kind == "f" or "[" in column.dtype.name:  # of these, AnnData writes Int64 and boolean alone
+                changes[key]["type"] = column.dtype.name
+                column = pd.Series(column.to_numpy(dtype=float, na_value=np.nan), column.index)
+        elif not pd.api.types.is_numeric_dtype(column):
             changes[key]["type"] = "text" if column.dtype == object or column.dtype.name == "str" else column.dtype.name
             column = column.astype(object).map(str, na_action="ignore")
             if not column.is_unique or column.isna().any():  # in our order, which AnnData's own would change

@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from maxr._arrays import Array
 from maxr._errors import DesignError, FileFormatError, listing, warn
-from maxr._io.design_file import design_grid, factor, read_sheet
+from maxr._io.design_file import Sheet, design_grid, factor, read_sheet
+from maxr._io.dyes import named_dye
 from maxr._io.layout import ChannelGrid
-from maxr._io.matching import named_dye, words
+from maxr._io.matching import Source, match_sheet
+from maxr._io.names import stem, words
 from maxr._io.source import PathLike, as_path
 from maxr._io.table import name_key
 from maxr._labels import as_text
@@ -21,9 +24,13 @@ from maxr._labels import as_text
 _FILE_COLUMNS = ("filename", "filenames", "file", "files", "names", "arraydatafile", "celfile")
 
 
-def stem(name: object) -> str:
-    """A file's name without its folder, on any system, and without its endings."""
-    return re.sub(r"(?i)(\.(gpr|spot|txt|cel|csv|tsv|xlsx))?(\.(gz|bz2|xz))?$", "", re.split(r"[/\\]", str(name))[-1])
+def file_labels(paths: Sequence[Path]) -> list[str]:
+    """Their stems; or where those repeat, all that their paths do not share."""
+    stems = [stem(path) for path in paths]
+    if len(set(stems)) == len(stems):
+        return stems
+    shared = Path(os.path.commonpath([path.absolute().parent for path in paths]))
+    return [path.absolute().relative_to(shared).as_posix() for path in paths]
 
 
 def _natural(path: Path) -> list[Any]:
@@ -34,8 +41,9 @@ class ArrayFiles:
     """`paths` come in the design's order of arrays."""
 
     def __init__(self, files: Any, design: PathLike | pd.DataFrame | None, endings: Sequence[str]) -> None:
-        self._sheet: pd.DataFrame | None
-        self._sheet, self._name = (None, "") if design is None else read_sheet(design, ("array", *_FILE_COLUMNS, "cy3"))
+        self._sheet: pd.DataFrame | None = None
+        if design is not None:
+            self._sheet, self._name = read_sheet(design, ("array", *_FILE_COLUMNS, "cy3")).standardised()
         self.paths, self.matched = self._list(files, endings, design), "by order"
         if self._sheet is not None:
             self._by_channel = "Array" in self._sheet and not self._target_columns()
@@ -88,46 +96,29 @@ class ArrayFiles:
 
     def _match(self, sheet: pd.DataFrame) -> list[Path]:
         arrays = sheet.drop_duplicates("Array") if self._by_channel else sheet
-        exact, loose = (
-            {key(path): [p for p in self.paths if key(p) == key(path)] for path in self.paths}
-            for key in (stem, lambda p: words(stem(p)))
-        )
 
-        def find(cell: object) -> Path | None:
-            found = exact.get(stem(cell)) or loose.get(words(stem(cell)), [])
-            found = (
-                found
-                if len(found) < 2
-                else [path for path in found if path.as_posix().endswith(str(cell).replace("\\", "/"))]
-            )
-            return found[0] if len(found) == 1 else None
+        def in_order() -> Array:
+            named = next((column for column in arrays.columns if name_key(str(column)) in _FILE_COLUMNS[:4]), None)
+            files = listing(path.name for path in self.paths)
+            if named is not None:
+                raise DesignError(
+                    f"{self._name} names {listing(arrays[named])} in column {named!r}, but the files are {files}. "
+                    "Correct the names."
+                )
+            if len(arrays) != len(self.paths):
+                raise DesignError(
+                    f"{self._name} has {len(arrays)} arrays, but there are {len(self.paths)} files: {files}. Add a "
+                    "column 'FileName'."
+                )
+            return np.arange(len(arrays))
 
-        ways = {name: [find(cell) for cell in arrays[name]] for name in arrays.columns}
-        name = max(ways, key=lambda name: (len(set(ways[name]) - {None}), name_key(str(name)) in _FILE_COLUMNS))
-        found = [path for path in ways[name] if path is not None]
-        if len(found) == len(arrays):
-            if unused := [path.name for path in self.paths if path not in found and self._folder is None]:
-                warn(f"{self._name} has no row for {listing(unused)}, left out.")
-            self.matched = f"by name (column {name!r})"
-            return found
-        named = next((column for column in arrays.columns if name_key(str(column)) in _FILE_COLUMNS[:4]), None)
-        if found or named is not None:
-            name = name if found else named
-            lacking = [cell for cell, path in zip(arrays[name], ways[name]) if path is None]
-            raise DesignError(
-                f"{self._name} names {listing(lacking)} in column {name!r}, but the files are "
-                f"{listing(p.name for p in self.paths)}. Correct the names."
-            )
-        if len(arrays) != len(self.paths):
-            raise DesignError(
-                f"{self._name} has {len(arrays)} arrays, but there are {len(self.paths)} files. Add a column "
-                "'FileName'."
-            )
-        warn(
-            f"{self._name} names no files, so its arrays are taken to be {listing(p.name for p in self.paths)}, in "
-            "that order. Add a column 'FileName' to be sure."
-        )
-        return self.paths
+        source = Source(str(self._folder or "the list of files"), "file", file_labels(self.paths), in_order)
+        source = source._replace(shown=[path.name for path in self.paths])
+        match = match_sheet(Sheet(arrays, self._name), source)
+        found, self.matched = [self.paths[index] for index in match.headers], match.how
+        if unused := [path.name for path in self.paths if path not in found and self._folder is None]:
+            warn(f"{self._name} has no row for {listing(unused)}, left out.")
+        return found
 
     def grid(self, dyes: list[str]) -> ChannelGrid:
         if self._sheet is not None and self._by_channel:
@@ -141,6 +132,8 @@ class ArrayFiles:
         rows, targets = np.repeat(np.arange(len(labels)), len(dyes)), self._target_columns()
         design = pd.DataFrame(index=range(len(labels))) if self._sheet is None else self._sheet
         design = design.iloc[rows].rename(columns={"Label": "ArrayLabel"})  # in a model, Label is array x dye
+        if len(dyes) == 1 and "ArrayLabel" in design:
+            design = design.assign(Label=design["ArrayLabel"])
         if targets:
             if lacking := set(dyes) - set(targets):
                 raise DesignError(

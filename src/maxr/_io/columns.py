@@ -17,6 +17,8 @@ def encode(column: pd.Series) -> tuple[Array, dict[str, Any]]:
         levels = [_plain(level) for level in column.cat.categories]
         values = np.array([*levels, np.nan], dtype=object)[column.cat.codes.to_numpy()]
         return values, {"type": "category", "levels": json.dumps(levels), "ordered": int(column.cat.ordered)}
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "iuf":
+        return np.array(column.to_numpy(dtype=float if column.hasnans else None)), {}
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufmM":
         return column.to_numpy(copy=True), {}
     values = column.to_numpy(dtype=object, na_value=np.nan, copy=True)

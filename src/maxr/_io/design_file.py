@@ -1,7 +1,8 @@
-"""Design files: one row a channel, with every column a factor."""
+"""Sample sheets and design files: one row a channel, with every column a factor."""
 
 from collections import Counter
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from maxr._io.numbers import MISSING, decimal_mark, looks_numeric
 from maxr._io.source import PathLike
 from maxr._io.table import Table, name_key
 from maxr._io.text import Text
-from maxr._labels import as_text, sort_key
+from maxr._labels import as_text, make_unique, sort_key
 
 _STANDARD = {"array": "Array", "dye": "Dye", "sample": "Sample"}
 # No-break spaces and full-width letters, which look like the plain ones.
@@ -29,28 +30,42 @@ def factor(cells: Array) -> pd.Categorical:
     return pd.Categorical.from_codes(ordered.get_indexer(cells), ordered)
 
 
-def read_sheet(source: PathLike | pd.DataFrame, expect: Collection[str] = ("array",)) -> tuple[pd.DataFrame, str]:
-    """A table of factors with Array, Dye and Sample in their usual case, and what to call it in messages."""
+class Sheet(NamedTuple):
+    frame: pd.DataFrame
+    name: str  # for messages
+
+    def standardised(self) -> "Sheet":
+        """With Array, Dye and Sample in their usual case."""
+        standard = {column: _STANDARD.get(name_key(str(column)), column) for column in self.frame.columns}
+        free = {old: new for old, new in standard.items() if new not in self.frame.columns}
+        return self._replace(frame=self.frame.rename(columns=free))
+
+
+def read_sheet(source: PathLike | pd.DataFrame, expect: Collection[str] = ("array",)) -> Sheet:
+    """A file's columns are all factors. A DataFrame's keep their types."""
     if isinstance(source, pd.DataFrame):
-        frame, name = source.reset_index(drop=source.index.name is None or source.index.name in source), "The design"
+        named = any(name is not None and name not in source for name in source.index.names)
+        frame, name = source.reset_index() if named else source.rename_axis([None] * source.index.nlevels), "the design"
     else:
         table = Table.find(Text(source), expect, ragged=True)
         frame, name = _factors(table), table.text.name
-    known = {str(column) for column in frame.columns}
-    standard = {column: _STANDARD.get(name_key(str(column)), column) for column in frame.columns}
-    return frame.rename(columns={old: new for old, new in standard.items() if new not in known}), name
+    if not len(frame):
+        raise DesignError("The design has no rows. Give one row a sample.")
+    titles = as_text(frame.columns)
+    for title in dict.fromkeys(titles[pd.Index(titles).duplicated()]):
+        if not title.endswith("]"):  # SDRF repeats its comment[...] columns by design
+            warn(f"Column {title!r} stands twice in {name}. The second is now '{title}-1'.")
+    return Sheet(frame.set_axis(make_unique(titles), axis=1), name)
 
 
 def _factors(table: Table) -> pd.DataFrame:
-    columns: dict[str, pd.Categorical] = {}
+    columns = []
     for position, (name, cells) in enumerate(zip(table.names, table.read(range(len(table.names)))[0])):
-        if name in columns:
-            raise FileFormatError(f"{table.text.at(table.header_line)}: column {name!r} stands twice. Rename one.")
         if name or cells.any():
             cells = _with_decimal_points(as_text(cell.translate(_LOOKALIKES) for cell in cells), table)
             _warn_of_slips(cells, table, position)
-            columns[name or f"Column{position + 1}"] = factor(cells)
-    return pd.DataFrame(columns)
+            columns.append(pd.Series(factor(cells), name=name or f"Column{position + 1}"))
+    return pd.concat(columns, axis=1)
 
 
 def _warn_of_slips(cells: Array, table: Table, column: int) -> None:
@@ -81,15 +96,14 @@ def is_reference(samples: pd.Series) -> Array:
 
 
 def design_grid(design: pd.DataFrame, name: str) -> ChannelGrid:
-    """R/maanova's rules: Array is required, Spot and Label are reserved, and Sample 0 is the reference."""
+    """R/maanova's rules: Array is required, and Sample 0 is the reference."""
     if "Array" not in design.columns:
         raise DesignError(
             f"{name} has no column 'Array', only {listing(design.columns)}. Add one that names each row's array."
         )
-    for reserved in {"Spot", "Label"} & set(design.columns):
-        raise DesignError(
-            f"{name} has a column {reserved!r}, a name that models reserve for their own term. Rename it."
-        )
+    several = "Dye" in design.columns and design["Dye"].nunique() > 1
+    if several and "Spot" in design.columns:
+        raise DesignError(f"{name} has a column 'Spot', which models of several dyes reserve for a term. Rename it.")
     for column in [column for column in ("Array", "Dye") if column in design.columns]:
         if design[column].isna().any():
             raise DesignError(
@@ -102,4 +116,14 @@ def design_grid(design: pd.DataFrame, name: str) -> ChannelGrid:
         remedy = "Add a 'Dye' column if arrays have several channels." if dyes is None else "Give one row a channel."
         raise DesignError(f"{name} has more than one row for {labels[labels.duplicated()][0]!r}. {remedy}")
     reference = is_reference(design["Sample"]) if "Sample" in design.columns else None
+    if reference is not None and reference.any() and not several:
+        warn(
+            f"In {name}, Sample 0 marks the reference, so {listing(labels[reference], 3)} is in no group. If it is an "
+            "ordinary sample, number the samples from 1."
+        )
     return ChannelGrid(design.set_axis(labels), arrays, dyes, reference)
+
+
+def sample_grid(design: pd.DataFrame, names: Collection[str]) -> ChannelGrid:
+    """One array a row, under these names."""
+    return ChannelGrid(design.set_axis(make_unique(as_text(names))), None, None)

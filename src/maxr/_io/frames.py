@@ -10,7 +10,10 @@ import xarray as xr
 from maxr._arrays import Array
 from maxr._errors import DesignError, listing
 from maxr._io import columns
+from maxr._io.design_file import Sheet
 from maxr._io.layout import ANNOTATION, DESIGN, ChannelGrid, data_dataset, raw_dataset
+from maxr._io.matching import Source, match_sheet
+from maxr._io.scales import warn_of_cells
 from maxr._labels import as_text
 
 
@@ -35,20 +38,36 @@ def from_frame(
             "from_frame takes two DataFrames: values as genes x channels, and a design indexed by channel."
         )
     wanted, known = pd.Index(as_text(values.columns)), pd.Index(as_text(design.index))
-    for what, labels in (("the values' columns", wanted), ("the design's index", known)):
+    for what, labels in (("the values' columns", wanted), ("the design's index", known[known.isin(wanted)])):
         if labels.has_duplicates:
             raise DesignError(f"Channel {labels[labels.duplicated()][0]!r} stands twice in {what}. Name each once.")
-    rows = known.get_indexer(wanted)
-    if (rows < 0).any():
-        turned = (
-            " The values seem to be channels x genes: pass values.T." if known.isin(as_text(values.index)).all() else ""
-        )
-        raise DesignError(
-            f"The design has no row for the columns {listing(wanted[rows < 0], 5)}; its index holds "
-            f"{listing(known, 5)}. Index the design by channel, with design.set_index(...).{turned}"
-        )
-    grid = ChannelGrid(design.iloc[rows], array, dye, reference)
+    if len(design) and not wanted.isin(known).all():
+        design, known = _by_sheet(values, design, wanted), wanted
+    design, known = design[known.isin(wanted)], known[known.isin(wanted)]
+    grid = ChannelGrid(design.iloc[known.get_indexer(wanted)] if len(design) else design, array, dye, reference)
+    warn_of_cells(wanted, as_floats(values.iloc[:2000, :200]))
     return data_dataset(grid, pd.DataFrame(index=values.index), grid.place(as_floats(values).T))
+
+
+def _by_sheet(values: pd.DataFrame, design: pd.DataFrame, headers: pd.Index) -> pd.DataFrame:
+    """The design's row for each column, where its index does not simply name them."""
+    turned = any(set(as_text(column)) <= set(as_text(values.index)) for column in (design.index, *design.T.to_numpy()))
+
+    def no_order() -> Array:
+        raise DesignError(
+            f"The design has no row for the columns {listing(headers[~headers.isin(as_text(design.index))], 5)}; its "
+            f"index holds {listing(design.index, 5)}. Index the design by channel, with design.set_index(...)."
+            + " The values seem to be channels x genes: pass values.T."
+            * (turned and len(values) >= len(design))
+        )
+
+    if set(as_text(design.index)) < set(headers):
+        no_order()
+    sheet = Sheet(design.rename(columns=str), "the design")
+    found = match_sheet(sheet, Source("the values", "column", list(headers), no_order, may_lack=True)).headers
+    if len(spare := headers.delete(found[found >= 0])):
+        raise DesignError(f"The design has no row for the columns {listing(spare, 5)}. Add them, or drop the columns.")
+    return design.iloc[np.argsort(found)[(found < 0).sum() :]].set_axis(headers)
 
 
 def from_xarray(source: Any, variable: str, dim: str) -> xr.Dataset:

@@ -37,8 +37,8 @@ def read(path: PathLike) -> xr.Dataset:
     (ids,), values = table.read([0], range(1, len(table.names)))
     if np.fmax.reduce(values, axis=None) > 100:
         warn(
-            f"{text.name} has values up to {np.nanmax(values):g}, so they seem not to be logged. For "
-            "natural logs, use .transform('power', lam=0)."
+            f"{text.name} has values up to {np.nanmax(values):g}, so they seem not to be logged. "
+            "Use .transform('log2')."
         )
     grid = ChannelGrid(_design(text, begin, table.names[1:]), None, None)
     return with_step(data_dataset(grid, pd.DataFrame(index=ids), grid.place(values.T)), "read_geo", path=path)

@@ -235,3 +235,13 @@ def annotation_table(dataset: xr.Dataset) -> pd.DataFrame:
         for name, key in columns.members(dataset, ANNOTATION).items()
     }
     return pd.DataFrame(table, index=pd.Index(dataset[dim].to_numpy().copy(), name=dim))
+
+
+def with_design(dataset: xr.Dataset, design: pd.DataFrame) -> xr.Dataset:
+    """With another table for the same channels."""
+    dataset, present = dataset.drop_vars(list(columns.members(dataset, DESIGN).values())), dataset["present"].to_numpy()
+    rows, taken = (
+        np.maximum(np.cumsum(present) - 1, 0).reshape(present.shape),
+        {*RESERVED, *map(str, dataset.variables)},
+    )
+    return dataset.assign_coords(columns.to_coords(design, DESIGN, ("array", "dye"), rows, taken))

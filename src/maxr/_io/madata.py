@@ -1,4 +1,4 @@
-"""R/maanova's pair of text files."""
+"""A table of genes x samples with its sample sheet, such as R/maanova's pair of text files."""
 
 import logging
 from typing import Any
@@ -9,10 +9,10 @@ import xarray as xr
 
 from maxr._arrays import Array
 from maxr._errors import FileFormatError
-from maxr._io.design_file import design_grid, read_sheet
+from maxr._io.design_file import read_sheet
 from maxr._io.history import with_step
 from maxr._io.layout import raw_dataset
-from maxr._io.matching import words
+from maxr._io.names import words
 from maxr._io.roles import assign_roles
 from maxr._io.source import PathLike
 from maxr._io.table import Table, name_key
@@ -34,9 +34,10 @@ def read(
             f"flags is {flags!r}. Give True if a flag column follows each array, False to ignore flags, or None."
         )
     text = Text(data)
-    channels = design_grid(*read_sheet(design))
+    sheet = read_sheet(design)
     table = Table.find(text, {"cloneid", "probeid", "metarow", "idref", "geneid"})
-    roles = assign_roles(table, channels, id_column, first_intensity, flags)
+    roles = assign_roles(table, sheet, id_column, first_intensity, flags)
+    channels = roles.channels
     numeric = [*roles.intensity, *roles.flags.values(), *roles.grid.values()]
     skipped = {*numeric, *(c for c, name in enumerate(table.names) if flags is False and "flag" in words(name).split())}
     textual = [column for column in range(len(table.names)) if column not in skipped]

@@ -4,8 +4,13 @@ Variables keep their names where netCDF allows them. The attribute `maxr_layout`
 which variables are coordinates. netCDF has no missing or mixed text, so such variables are codes into JSON `codebook`s.
 """
 
+import errno
+import io
 import json
+import os
 import re
+import shutil
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,8 +35,31 @@ def write(dataset: xr.Dataset, path: PathLike) -> None:
     checked = {
         name: {"fletcher32": True} for name, v in variables.items() if v.dtype.kind in "biuf" and v.ndim and v.size
     }
+    encoded = xr.Dataset(variables, attrs=dataset.attrs | attrs)
+    # HDF5 crashes the interpreter when a write fails, so it must never meet a full disk.
     with replacing(path) as (draft,):
-        xr.Dataset(variables, attrs=dataset.attrs | attrs).to_netcdf(draft, engine="h5netcdf", encoding=checked)
+        if any(variable.chunks for variable in variables.values()):
+            _try_room(draft, int(1.05 * encoded.nbytes) + 100 * sum(encoded.sizes.values()) * len(variables) + 2**20)
+            encoded.to_netcdf(draft, engine="h5netcdf", encoding=checked)
+        else:
+            image = _KeptOpen()
+            encoded.to_netcdf(image, engine="h5netcdf", encoding=checked)  # type: ignore[call-overload]
+            draft.write_bytes(image.getbuffer())
+
+
+class _KeptOpen(io.BytesIO):
+    def close(self) -> None:
+        """xarray may close what it has written to."""
+
+
+def _try_room(path: Path, size: int) -> None:
+    """Lazy values may not fit in memory, so their room on the disk is tried first."""
+    with path.open("wb") as stream:
+        if shutil.disk_usage(path.parent).free < size:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        stream.truncate(size)
+        if hasattr(os, "posix_fallocate"):  # which also meets a quota
+            os.posix_fallocate(stream.fileno(), 0, size)
 
 
 def _encode(variable: xr.Variable, stored: dict[str, str]) -> xr.Variable:

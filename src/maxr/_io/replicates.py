@@ -18,11 +18,11 @@ def warn_of_nonpositive(values: Array) -> None:
     if np.fmin.reduce(values, axis=None) <= 0:
         warn(
             f"{(values <= 0).sum():,} of {np.count_nonzero(~np.isnan(values)):,} intensities are zero or negative, and "
-            "become NaN on the log scale. If the data are logged already, use create_data(log=False)."
+            "become NaN on the log scale. If they are counts, use create_data(log=False).transform('logcpm')."
         )
 
 
-def _log2(values: Array) -> Array:
+def log2(values: Array) -> Array:
     warn_of_nonpositive(values)
     return np.log2(np.where(values > 0, values, np.nan))
 
@@ -63,7 +63,7 @@ def create(raw: xr.Dataset, n_rep: int, collapse: str | None, log: bool, by: str
         steps = np.arange(sizes.max())
         real, spots = steps < sizes[:, None], order[starts[:, None] + np.minimum(steps, sizes[:, None] - 1)]
         values, flag = np.where(real, intensity[..., spots], np.nan), flag[:, spots] & real
-        return _gene_dataset(raw, codes, labels, _log2(values) if log else values, flag, spots)
+        return _gene_dataset(raw, codes, labels, log2(values) if log else values, flag, spots)
     values = np.empty((*intensity.shape[:2], len(sizes)))
     for size in np.unique(sizes):
         spots = order[starts[sizes == size, None] + np.arange(size)]
@@ -72,7 +72,7 @@ def create(raw: xr.Dataset, n_rep: int, collapse: str | None, log: bool, by: str
             values[..., sizes == size] = (
                 intensity[..., spots[:, 0]] if size == 1 else combine(intensity[..., spots], axis=-1)
             )
-    return summarized(raw, codes, labels, _log2(values) if log else values)
+    return summarized(raw, codes, labels, log2(values) if log else values)
 
 
 def summarized(raw: xr.Dataset, codes: Array, labels: Array, values: Array) -> xr.Dataset:

@@ -7,8 +7,11 @@ import numpy as np
 
 from maxr._arrays import Array
 from maxr._errors import DesignError, FileFormatError, listing, suggest, warn
+from maxr._io.design_file import Sheet, design_grid, sample_grid
+from maxr._io.dyes import array_spellings, channel_keys, named_dye
 from maxr._io.layout import ChannelGrid
-from maxr._io.matching import array_spellings, match_by_name, named_dye, words
+from maxr._io.matching import Source, match_sheet
+from maxr._io.names import words
 from maxr._io.table import Table, name_key
 
 _GRID_NAMES = {
@@ -33,10 +36,12 @@ _ID_NAMES = (
 )
 _OTHER_ANNOTATION = re.compile(
     r"|name|block|index|description|symbol|accession|(gene|entrez|clone|probe|spot|feature).*id"
+    r"|chr|chrom|chromosome|start|end|strand|(gene|effective)?length|entrez|entrezgene"
 )
 
 
 class Roles(NamedTuple):
+    channels: ChannelGrid
     id: int | None
     grid: dict[str, int]
     intensity: Array  # one column a design row
@@ -45,7 +50,7 @@ class Roles(NamedTuple):
 
 
 def assign_roles(
-    table: Table, channels: ChannelGrid, id_column: str | int | None, first: str | int | None, flags: bool | None
+    table: Table, sheet: Sheet, id_column: str | int | None, first: str | int | None, flags: bool | None
 ) -> Roles:
     names, everything = table.names, range(len(table.names))
     grid = {
@@ -55,13 +60,40 @@ def assign_roles(
     named_flags = [column for column in everything if re.search(r"\bflag(s|ged)?\b", words(names[column]))]
     start = 0 if first is None else _given(table, "first_intensity", first)
     free = [c for c in everything[start:] if c not in {identifier, *grid.values(), *named_flags}]
-    found, how = match_by_name(channels, {column: names[column] for column in free})
     numeric = [
         c for c in free if table.is_numeric(c) and ((c == start and first is not None) or not _is_annotation(table, c))
     ]
     flag_columns = [column for column in named_flags if column >= start]
-    if (found >= 0).all():
-        matched = f"by name ({how})"
+    if "Array" in sheet.standardised().frame:
+        sheet = sheet.standardised()
+        channels = design_grid(*sheet)
+    else:
+        channels = sample_grid(sheet.frame, [f"row {k + 1}" for k in range(len(sheet.frame))])
+
+    def in_order() -> tuple[Array, list[int]]:
+        if "Array" not in sheet.frame and "Dye" in sheet.standardised().frame:
+            design_grid(*sheet)  # which says that channels of several dyes need their arrays
+        found, unnamed_flags = _by_position(table, channels, numeric, bool(flag_columns), flags, first is not None)
+        _check_position(table, channels, found, identifier if id_column is None else None)
+        return found, unnamed_flags
+
+    # A column that is named just as a sample is that sample's, whatever it holds: its faults are reported on reading.
+    called = {words(str(cell)) for cell in [*channels.channels, *sheet.frame.to_numpy().ravel()]} - {""}
+    offered = np.array([c for c in free if c in numeric or words(names[c]) in called], dtype=int)
+    source = Source(
+        table.text.name,
+        "column",
+        [names[column] for column in offered],
+        lambda: np.searchsorted(offered, in_order()[0]),
+        0 if first is not None and start in offered else None,
+    )
+    dyes = channels.dyes[channels.dye_of].tolist()
+    keys = channel_keys(channels.arrays[channels.array_of].tolist(), dyes) if "Dye" in sheet.frame else []
+    match = match_sheet(sheet, source, list(keys))
+    found = offered[match.headers]
+    if "Array" not in sheet.frame:
+        channels = sample_grid(sheet.frame, match.names(source))
+    if match.key is not None:
         if flags and not flag_columns:
             flag_columns = [found[channels.array_of == array].max() + 1 for array in range(len(channels.arrays))]
         spare = [c for c in numeric if c > found.min() and c not in {*found, *flag_columns}]
@@ -71,17 +103,13 @@ def assign_roles(
                 f"{table.text.name}: the design has no row for {listing(names[c] for c in spare)}, kept as annotation."
             )
     else:
-        matched, named = "by position", found
-        found, unnamed_flags = _by_position(table, channels, numeric, bool(flag_columns), flags, first is not None)
-        flag_columns += unnamed_flags
-        _check_position(table, channels, found, named, identifier if id_column is None else None)
+        flag_columns += in_order()[1]
     if identifier is None:
         identifier = _first_label_column(
             table, [c for c in everything if c not in {*found, *grid.values(), *flag_columns}], found.min()
         )
-    return Roles(
-        identifier, grid, found, {} if flags is False else _flags_of(table, channels, found, flag_columns), matched
-    )
+    flagged = {} if flags is False else _flags_of(table, channels, found, flag_columns)
+    return Roles(channels, identifier, grid, found, flagged, match.how)
 
 
 def _given(table: Table, argument: str, column: str | int) -> int:
@@ -131,17 +159,17 @@ def _by_position(
         ):
             return np.delete(numeric, at), candidates
     if len(numeric) != n_channels or (flags and not flags_named):
-        hint = "" if start_given else ", or give first_intensity= and flags="
         raise FileFormatError(
             f"{table.text.at(table.header_line)}: {len(numeric)} columns hold intensities "
             f"({listing((table.names[c] for c in numeric), 4) or 'none'}), but the design has {n_channels} rows, "
-            f"for {n_arrays} arrays. Give one design row a channel{hint}."
+            "and names none of them. Put the column names in the sheet."
+            + (" If they are in the design's order, first_intensity= and flags= will do." * (not start_given))
         )
     return np.array(numeric), []
 
 
-def _check_position(table: Table, channels: ChannelGrid, found: Array, named: Array, identifier: int | None) -> None:
-    """Whatever the names do tell must agree with the order."""
+def _check_position(table: Table, channels: ChannelGrid, found: Array, identifier: int | None) -> None:
+    """Any dye that a name tells must agree with the order."""
     if identifier is not None and identifier > found.max():
         raise FileFormatError(
             f"{table.text.at(table.header_line)}: the IDs stand after the intensities, so the columns' order is in "
@@ -149,12 +177,11 @@ def _check_position(table: Table, channels: ChannelGrid, found: Array, named: Ar
         )
     for row, column in enumerate(found):
         dye = named_dye(table.names[column], channels.dyes)
-        if named[row] not in (-1, column) or dye not in (None, channels.dye_of[row]):
+        if dye not in (None, channels.dye_of[row]):
             raise DesignError(
                 f"{table.text.at(table.header_line)}: by position, column {table.names[column]!r} would be design row "
-                f"{row + 1}, {channels.channels[row]!r}, but the names say otherwise, and no column is named after "
-                f"{listing(channels.channels[named < 0], 3)}. Name the columns as Array.Dye, or put the design in "
-                "their order."
+                f"{row + 1}, {channels.channels[row]!r}, but its name says otherwise. Name the columns as Array.Dye, "
+                "or put the design in their order."
             )
 
 

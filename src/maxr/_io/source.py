@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import zlib
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -16,7 +17,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 MOST_BYTES = 8 * 2**30
 # Real tables shrink about 3 to 20 times. Small files may shrink by any amount.
 MOST_EXPANSION, ALWAYS_ALLOWED = 100, 32 * 2**20
-_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\x00": lzma.open}
+_OPENERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]1AY": bz2.open, rb"\xfd7zXZ\x00": lzma.open}
 
 
 def as_path(path: PathLike) -> Path:
@@ -38,7 +39,7 @@ def read_bytes(path: PathLike) -> bytes:
     path = existing_file(path)
     check_size(path, path.stat().st_size, path.stat().st_size)
     data = path.read_bytes()
-    opener = next((opener for magic, opener in _OPENERS.items() if data.startswith(magic)), None)
+    opener = next((opener for magic, opener in _OPENERS.items() if re.match(magic, data)), None)
     if opener is None:
         return data
     packed, out = io.BytesIO(data), io.BytesIO()

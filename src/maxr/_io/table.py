@@ -55,7 +55,10 @@ class Table:
         }
         width = max(Counter(map(_filled_width, head.values())).items(), key=lambda pair: pair[::-1])[0]
         full = [i for i, cells in head.items() if sum(map(bool, cells)) >= max(min(2, width), 0.6 * width)]
-        named = [i for i, cells in head.items() if any(name_key(cell) in expect for cell in cells)]
+        places = [(i, (k, cell)) for i, row in head.items() for k, cell in enumerate(row) if name_key(cell) in expect]
+        counts = Counter(place for _, place in places)
+        # A word that recurs down a column, below a full line, is a value.
+        named = [i for i, place in places if counts[place] == 1 or not full or i <= full[0]]
         return cls(text, ([i for i in named if i in full] or named or full or list(head))[0], ragged=ragged)
 
     def _check_widths(self, counts: Array, ragged: bool) -> None:

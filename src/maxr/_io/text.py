@@ -4,6 +4,7 @@ import re
 from collections import Counter
 
 from maxr._errors import FileFormatError
+from maxr._io import parquet
 from maxr._io.encoding import to_utf8
 from maxr._io.output import inert
 from maxr._io.source import PathLike, read_bytes
@@ -22,11 +23,12 @@ class Text:
         data = read_bytes(path) if data is None else data
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise FileFormatError(f"{self.name} is an old .xls or an encrypted workbook. Save it as .xlsx, or as text.")
-        is_workbook = data.startswith(b"PK\x03\x04")
-        data = to_utf8(workbook_text(data, self.name) if is_workbook else data, self.name)
+        convert = {b"PK\x03\x04": workbook_text, parquet.MAGIC: parquet.parquet_text}.get(data[:4])
+        convert = None if data.startswith(parquet.MAGIC) and b"\0" not in data else convert  # PAR1 is a gene too
+        data = to_utf8(convert(data, self.name) if convert else data, self.name)
         if data.count(b"\n") > MOST_LINES:
             raise FileFormatError(f"{self.name} has over {MOST_LINES:,} lines, the limit. Split it.")
-        self.separator = b"\t" if is_workbook else _find_separator(data)
+        self.separator = b"\t" if convert else _find_separator(data)
         if b'"' in data:
             data = self._unquote(data)
         if self.separator == b" ":

@@ -41,7 +41,7 @@ class MAData(Experiment):
 
         Args:
             values: Genes x channels.
-            design: One row a channel, matched to the columns by its index.
+            design: One row a channel, matched to the columns by its index, or by whichever column names them.
             array: The design column that names each channel's array. Without it each channel is a one-dye array.
             dye: The design column that names each channel's dye.
             reference: A boolean design column, True for reference channels.

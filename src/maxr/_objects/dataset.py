@@ -1,15 +1,19 @@
 """From an object's Dataset to the plain inputs of the lower layers."""
 
-import json
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import xarray as xr
 
 from maxr._analysis.fitting import EffectsJob, ResidualsJob
 from maxr._analysis.measurements import Measurements, Results, map_genes
+from maxr._design.hypotheses import make_hypotheses
 from maxr._design.model import Model, Spec
 from maxr._design.variables import Channels
+from maxr._errors import DesignError
+from maxr._io.history import steps_of
 from maxr._io.layout import design_table, text_index
 from maxr._stats.status import has_result
 
@@ -24,7 +28,7 @@ def channels_of(dataset: xr.Dataset) -> Channels:
 
 
 def model_of(dataset: xr.Dataset) -> Model:
-    return Model(channels_of(dataset), Spec(**json.loads(dataset.attrs["model"])))
+    return Model(channels_of(dataset), Spec.of(dataset.attrs["model"]))
 
 
 def measurements_of(dataset: xr.Dataset) -> Measurements:
@@ -44,3 +48,14 @@ def derive(fit: xr.Dataset, job: EffectsJob | ResidualsJob) -> Results:
     """Run a job on every gene of a fit, at its variances."""
     per_gene = {"fitted": has_result(fit["status"].to_numpy()), "variance": fit["variance"].to_numpy()}
     return map_genes(job, measurements_of(fit), per_gene)
+
+
+def comparisons_from_history(test: xr.Dataset) -> dict[str, str]:
+    """For a test of format version 1, which did not keep them."""
+    step, model = next(step for step in reversed(steps_of(test)) if step["step"] == "matest"), model_of(test)
+    names = [str(name) for name in test.indexes["contrast"]]
+    with warnings.catch_warnings(action="ignore"), suppress(DesignError):
+        found = make_hypotheses(model, model.find(step["term"]), step["contrast"], step["joint"])
+        if found.names == names:
+            return dict(zip(names, found.comparisons))
+    return dict(zip(names, names))

@@ -11,11 +11,11 @@ import xarray as xr
 from maxr._arrays import Array
 from maxr._errors import check_count
 from maxr._io import columns, madata_writer
-from maxr._io.layout import ANNOTATION, DESIGN, design_table, feature_dim
+from maxr._io.layout import ANNOTATION, DESIGN, design_table, feature_dim, with_design
 from maxr._io.source import PathLike
 from maxr._objects import cleaning, transforms
 from maxr._objects.base import Labelled, count, shortened, view_of
-from maxr._objects.selection import select
+from maxr._objects.selection import design_column, select, with_channels
 
 
 class Designed(Labelled):
@@ -37,7 +37,9 @@ class Experiment(Designed):
         return view_of(self._data["flag"])
 
     def sel(self, indexers: Mapping[str, Any] | None = None, **more: Any) -> Self:
-        """Select by label, as xarray does, but never drop a dimension. The offsets stay as they are.
+        """Select by label, as xarray does, or by a design column's values. The offsets stay as they are.
+
+        No dimension is ever dropped. An array that keeps a channel by its design keeps its reference too.
 
         Examples:
             >>> maxr.datasets.simulate("loop", 400).sel(array="Array1").intensity.shape
@@ -50,8 +52,10 @@ class Experiment(Designed):
         return self._select("isel", {**(indexers or {}), **more})
 
     def _select(self, step: str, indexers: dict[str, Any]) -> Self:
-        positions = {dim: select(self._data, dim, wanted, by_label=step == "sel") for dim, wanted in indexers.items()}
-        selected = self._data.isel(positions)
+        by_design = {name: v for name, v in indexers.items() if step == "sel" and name not in self._data.indexes}
+        along = {dim: wanted for dim, wanted in indexers.items() if dim not in by_design}
+        positions = {dim: select(self._data, dim, wanted, by_label=step == "sel") for dim, wanted in along.items()}
+        selected = (with_channels(self._data, by_design) if by_design else self._data).isel(positions)
         present = selected["present"].to_numpy()
         if not present.any():
             raise ValueError("None of the selected arrays has one of the selected dyes. Select channels that exist.")
@@ -59,12 +63,29 @@ class Experiment(Designed):
             selected = selected.isel(array=present.any(axis=1), dye=present.any(axis=0))
         return self._then(selected, step, **indexers)
 
+    def assign(self, **columns: Any) -> Self:
+        """Add or replace design columns.
+
+        Args:
+            **columns: Each is one value, a list in the order of `design`, a Series or mapping by channel, or a
+                function that makes one of these from the design.
+
+        Examples:
+            >>> raw = maxr.datasets.simulate("one-dye", 40).assign(treated=lambda design: design["Treatment"] != "A")
+            >>> len(raw.sel(treated=True).design)
+            16
+        """
+        design = self.design
+        for name, given in columns.items():
+            design[name] = design_column(name, given(design.copy()) if callable(given) else given, design.index)
+        return self._then(with_design(self._data, design), "assign", **{name: design[name] for name in columns})
+
     def transform(self, method: str, **options: Any) -> Self:
         """Normalise. RawData stays on the linear scale; MAData that are centred get new offsets.
 
         Args:
             method: For two dyes, ``"shift"``, ``"glowess"``, ``"rlowess"``, ``"linlog"`` or ``"linlogshift"``.
-                For any number, ``"quantile"``, ``"median"``, ``"center"``, ``"power"`` or ``"logcpm"``.
+                For any number, ``"quantile"``, ``"median"``, ``"center"``, ``"power"``, ``"log2"`` or ``"logcpm"``.
             **options: ``span``, ``degree`` and ``robust`` for the lowess methods; ``lolim`` and ``uplim`` for the
                 shifts; ``cr`` and ``cg`` for the linlogs; ``lam`` and ``shift`` for ``"power"``.
 

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from maxr._analysis.fitting import METHODS, ResidualsJob, effects_job, fit_genes
+from maxr._analysis.fitting import METHODS, ResidualsJob, effects_job, fit_genes, scale_warning
 from maxr._design.model import Model
 from maxr._design.schemes import SHUFFLES, Plan
 from maxr._errors import DesignError, check_choice, check_count, listing, warn
-from maxr._io.history import with_step
+from maxr._io.history import steps_of, with_step
 from maxr._io.layout import text_index
 from maxr._objects.base import bare, count, view_of
 from maxr._objects.cluster import MACluster
@@ -23,7 +23,7 @@ from maxr._objects.experiment import Designed
 from maxr._objects.given_variance import given_variance
 from maxr._objects.model import MAModel, design_only, model_facts
 from maxr._objects.test import MATest
-from maxr._objects.testing import checked_options, run_test
+from maxr._objects.testing import Request, checked_options, run_test
 from maxr._parallel.threads import single_threaded_blas
 from maxr._seeds import seed_of
 
@@ -89,7 +89,8 @@ class MAFit(Designed):
         """
         found = self._model.find_one(term)
         effects = derive(self._data, effects_job(self._model, found))["effects"]
-        coords = {"gene": self._data.indexes["gene"], "level": text_index(found.levels)}
+        levels, places = found.levels_by(self._model.as_written(found, term if found.shares_levels else ""))
+        effects, coords = effects[:, places], {"gene": self._data.indexes["gene"], "level": text_index(levels)}
         return view_of(xr.DataArray(effects, coords, ("gene", "level"), name=found.name))
 
     def variance_fractions(self) -> xr.DataArray:
@@ -123,7 +124,7 @@ class MAFit(Designed):
         joint: bool = False,
         statistics: str | Sequence[str] = ("F1", "F2", "F3", "Fs"),
         ddf: str = "satterthwaite",
-        trend: bool = False,
+        trend: Any = False,
         n_perm: int = 1000,
         shuffle: str = "sample",
         within: str | None = None,
@@ -142,7 +143,7 @@ class MAFit(Designed):
             joint: Test all contrasts in one F test, not each alone.
             statistics: Any of ``"F1"``, ``"F2"``, ``"F3"``, ``"Fs"`` and ``"Fm"``.
             ddf: A mixed model's denominator df: ``"satterthwaite"``, ``"containment"`` or ``"kenward-roger"``.
-            trend: Let Fm's prior variance follow the genes' mean value.
+            trend: What Fm's prior variance follows: True for the genes' means, a gene column, or one number a gene.
             n_perm: How many shuffles, or 0 for none. If the design has no more, each distinct one is used once.
             shuffle: ``"sample"`` moves labels between or within units, or flips signs, as the design calls for.
                 ``"flip"`` flips the signs of whole units' residuals, and allows for unequal noise and responses.
@@ -169,8 +170,9 @@ class MAFit(Designed):
         with single_threaded_blas():
             fit = self._with_fixed(names, executor, progress)
             terms = list(dict.fromkeys(found for name in names for found in fit._model.find(name)))
-            options = checked_options(statistics, fit._data.attrs["method"], ddf, trend, fit._model)
-            return run_test(fit._data, fit._model, terms, contrast, joint, options, plan, executor, progress)
+            request = Request(terms, names[0] if names else "", contrast, joint, trend)
+            options = checked_options(statistics, fit._data, ddf, trend, fit._model)
+            return run_test(fit._data, fit._model, request, options, plan, executor, progress)
 
     def _with_fixed(self, names: list[str], executor: Any, progress: bool | None) -> "MAFit":
         """This fit, or one in which the named random terms are fixed."""
@@ -263,9 +265,12 @@ def fit_model(
     given = None if variance is None else given_variance(variance, data.indexes["gene"], model.components)
     with single_threaded_blas():
         results = fit_genes(model, measurements_of(data), method, given, executor, progress)
+    chosen = any(step.get("method") == "power" for step in steps_of(data))
+    if (message := scale_warning(results)) and not chosen:
+        warn(message)
     spec, dataset = model.spec._asdict(), extended(data, ("gene", "component"), results, component=model.components)
     dataset.attrs.update(model=json.dumps(spec), method=method)
-    arguments = {name: value for name, value in (spec | {"method": method}).items() if value}
+    arguments = {name: value for name, value in (spec | {"method": method}).items() if value and name != "syntax"}
     fit = MAFit._of(with_step(dataset, "fit", **arguments, **({} if given is None else {"variance": variance})))
     fit._cache["model"] = model
     return fit

@@ -11,7 +11,7 @@ import xarray as xr
 from maxr._arrays import Array
 from maxr._design.degrees import Degrees
 from maxr._design.model import Model, Spec
-from maxr._errors import DesignError
+from maxr._errors import DesignError, warn
 from maxr._io import columns
 from maxr._io.history import with_step
 from maxr._io.layout import DESIGN, design_table
@@ -58,7 +58,8 @@ class MAModel(Designed):
         spec = Spec(formula, random, _covariates(covariate, columns.members(data._data, DESIGN)))
         dataset = design_only(data._data).assign_attrs(model=json.dumps(spec._asdict()))
         self._adopt(with_step(dataset, "make_model", formula=formula, random=random, covariate=list(spec.covariate)))
-        self._model  # noqa: B018 - so that a faulty model is refused here
+        for doubt in self._model.doubts():  # a faulty model is refused here too
+            warn(doubt)
 
     @property
     def _model(self) -> Model:

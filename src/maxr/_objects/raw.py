@@ -9,8 +9,8 @@ import xarray as xr
 
 from maxr._analysis.polishing import summarize
 from maxr._arrays import Array
-from maxr._errors import check_choice, warn
-from maxr._io import frames, long_table, replicates
+from maxr._errors import check_choice
+from maxr._io import frames, long_table, replicates, scales
 from maxr._io.history import with_step
 from maxr._io.layout import annotation_table, centred
 from maxr._io.source import PathLike
@@ -43,6 +43,7 @@ class RawData(Experiment):
         spot: str | Sequence[str],
         array: str,
         dye: str | None = None,
+        repeats: str | None = None,
     ) -> Self:
         """Build from one row a measurement, as proteomics software exports it.
 
@@ -55,9 +56,13 @@ class RawData(Experiment):
             spot: The column, or columns, that name what was measured, such as the peptide.
             array: The column that names the run.
             dye: The column that names the channel within a run.
+            repeats: ``"sum"`` or ``"max"`` of several rows for one spot and channel. By default they must agree.
         """
-        dataset = long_table.read(table, value, spot, array, dye)
-        return cls._of(with_step(dataset, "from_long", table=table, value=value, spot=spot, array=array, dye=dye))
+        if repeats is not None:
+            check_choice("repeats", repeats, ("sum", "max"))
+        arguments = {"value": value, "spot": spot, "array": array, "dye": dye, "repeats": repeats}
+        dataset = long_table.read(table, value, spot, array, dye, repeats)
+        return cls._of(with_step(dataset, "from_long", table=table, **arguments))
 
     @property
     def intensity(self) -> xr.DataArray:
@@ -96,8 +101,8 @@ class RawData(Experiment):
             center: Set ``offset`` to each channel's mean, which the model removes.
             by: A spot column that names each spot's gene, for replicates that are scattered or unequal in number.
         """
-        if log and any(step.get("method") == "power" for step in self.history):
-            warn("These intensities are on a power scale already, and are now logged as well. Pass log=False.")
+        if log:
+            scales.warn_if_logged(self._data)
         dataset = replicates.create(self._data, n_rep, collapse, log, by)
         arguments = {"n_rep": n_rep, "collapse": collapse, "log": log, "center": center, "by": by}
         return MAData._of(with_step(centred(dataset) if center else dataset, "create_data", **arguments))
@@ -114,6 +119,7 @@ class RawData(Experiment):
         if within is not None:
             check_choice("within", within, ("array",))
         (codes, labels), intensity = replicates.groups_by(self._data, by), self._data["intensity"].to_numpy()
+        scales.warn_if_logged(self._data, "Give linear intensities: 2 to the power of these values.")
         replicates.warn_of_nonpositive(intensity)
         values, failed = summarize(intensity, codes, by_array=within is not None)
         warn_unconverged(failed, 10, " Their summaries are from the last round.")

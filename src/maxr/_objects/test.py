@@ -16,6 +16,7 @@ from maxr._io.anndata_results import with_results
 from maxr._io.layout import annotation_table
 from maxr._io.source import PathLike
 from maxr._objects.base import bare, count, shortened, view_of
+from maxr._objects.dataset import comparisons_from_history
 from maxr._objects.experiment import Designed
 from maxr._objects.ranking import ranked_groups
 from maxr._stats.adjust import adjust
@@ -102,6 +103,12 @@ class MATest(Designed):
         where = self._data.indexes["contrast"].get_loc(contrast), self._data.indexes["statistic"].get_loc(statistic)
         return self._data[name].variable[:, *where[: self._data[name].ndim - 1]].to_numpy()
 
+    def _comparisons(self) -> dict[str, str]:
+        """What each contrast's effect is, such as "treated - control"."""
+        if "comparisons" in self._data.attrs:
+            return json.loads(self._data.attrs["comparisons"])
+        return self._cached("comparisons", lambda: comparisons_from_history(self._data))
+
     def _flagged(self) -> Array:
         flag = self._data["flag"]
         return flag.any([dim for dim in flag.dims if dim != "gene"]).to_numpy()
@@ -109,18 +116,21 @@ class MATest(Designed):
     def to_frame(self, statistic: str = "Fs", contrast: str | None = None) -> pd.DataFrame:
         """One statistic's results, indexed by gene in data order. Several contrasts follow one another.
 
-        ``t`` is the signed root of F, where there is one df. Where Fs was not computed, the last statistic that was
-        stands in for it.
+        ``comparison`` says what ``effect`` is. With one df, ``t`` is the signed root of F, and ``se`` is
+        ``effect / t``. Where Fs was not computed, the last statistic that was stands in for it.
         """
         statistic, genes, frames = self._statistic(statistic), annotation_table(self._data), []
         for name in self._contrasts(contrast):
             found = {column: self._column(column, statistic, name) for column in _RESULTS if column in self._data}
             t = np.where(found["df_num"] == 1, np.sign(found["effect"]) * np.sqrt(found["F"]), np.nan)
-            first = {"contrast": name, "effect": found.pop("effect"), "se": found.pop("se"), "t": t}
+            effect, se = found.pop("effect"), found.pop("se")
+            se = np.divide(effect, t, out=se.copy(), where=np.abs(t) > 0)
+            first = {"contrast": name, "effect": effect, "se": se, "t": t}
             last = {"flagged": self._flagged(), "status": found.pop("status")}
             frame = pd.DataFrame(first | found | last, index=genes.index, copy=True)
-            clashes = {column: f"annotation_{column}" for column in genes.columns if column in (*frame.columns, "gene")}
-            frames.append(pd.concat([frame, genes.rename(columns=clashes)], axis=1))
+            more = pd.DataFrame({"comparison": self._comparisons()[name]}, index=genes.index)
+            clashes = {c: f"annotation_{c}" for c in genes.columns if c in (*frame.columns, *more.columns, "gene")}
+            frames.append(pd.concat([frame, genes.rename(columns=clashes), more], axis=1))
         return pd.concat(frames)
 
     def top_table(self, n: int | None = 20, statistic: str = "Fs", contrast: str | None = None) -> pd.DataFrame:
@@ -140,7 +150,7 @@ class MATest(Designed):
         if statistic in ("F2", "F3") and name.endswith("_tab"):
             warn(
                 f"{statistic}'s table p-values take all genes to have like variances, and are far too small for noisy "
-                "genes. Use its permutation p-values, or another statistic."
+                "genes. Use its permutation p-values."
             )
         hits = [self._passes(alpha, name, statistic, each) for each in self._contrasts(contrast)]
         return pd.Index(self._data["gene"].to_numpy()[np.any(hits, axis=0)], name="gene")
@@ -157,12 +167,12 @@ class MATest(Designed):
         scanpy's ``rank_genes_groups`` tools, with a group for each contrast, or for each level in a factor's F test.
         """
         test, statistic = self._adjusted, self._statistic(statistic)
-        results = ["contrast", "t", "flagged", *_RESULTS]
+        results = ["contrast", "t", "flagged", "comparison", *_RESULTS]
         tables = {name: test.top_table(None, statistic, name) for name in self._contrasts(None)}
         tables = {name: table.loc[:, table.columns.isin(results)] for name, table in tables.items()}
         groups, params = ranked_groups(test._data, tables, self._p_name(None, "p"))
         adata = anndata_data.to_anndata(self._data) if adata is None else anndata_data.opened(adata)
-        return with_results(adata, key, tables, groups, params | {"statistic": statistic})
+        return with_results(adata, self._data, key, tables, groups, params | {"statistic": statistic})
 
     def report(self, path: PathLike) -> None:
         """Write one HTML file to send on: results, a gene table, quality plots, the design and the steps."""
@@ -174,6 +184,7 @@ class MATest(Designed):
     def _facts(self) -> dict[str, str]:
         data, shuffles = self._data, json.loads(self._data.attrs["shuffles"])
         facts = {"contrasts": shortened(data.indexes["contrast"]), "statistics": shortened(data.indexes["statistic"])}
+        facts["effect"] = "; ".join(list(self._comparisons().values())[:8]) + "; ..." * (data.sizes["contrast"] > 8)
         facts |= {"df": data.attrs["ddf"], "shuffles": "none"}
         if shuffles:
             made = (f"{'all ' * each['exhaustive']}{each['n_perm']:,}, of {each['shuffled']}" for each in shuffles)

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from maxr._arrays import Array
-from maxr._errors import check_choice, suggest, warn
+from maxr._errors import check_choice, listing, suggest, warn
+from maxr._io import replicates, scales
 from maxr._io.history import steps_of
 from maxr._io.layout import centred, grid_position, name_cell
 from maxr._stats import normalise, two_dye
@@ -28,8 +29,10 @@ _ANY_DYES: dict[str, dict[str, Any]] = {
     "median": {},
     "center": {},
     "power": {"lam": None, "shift": 0},
+    "log2": {},
     "logcpm": {},
 }
+_FEW_COUNTS = 5
 METHODS = (*_TWO_DYE, *_ANY_DYES)
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "span": (lambda value: 0 < value <= 1, "a share above 0 and at most 1"),
@@ -81,7 +84,10 @@ def _by_array(dataset: xr.Dataset, values: xr.DataArray, linear: bool, method: s
     require_two_dyes(dataset, method, "Use 'quantile', 'median' or 'center'.")
     pairs = values.to_numpy().reshape(*values.shape[:2], -1)
     if not linear and np.nanmax(pairs, initial=0) > 100:
-        raise ValueError(f"{method} takes MAData as log2 values, but these reach {np.nanmax(pairs):g}. Use log=True.")
+        raise ValueError(
+            f"{method} takes MAData as log2 values, but these reach {np.nanmax(pairs):g}. Create the data with "
+            "log=True, or apply .transform('log2') first."
+        )
     pairs = pairs if linear else np.exp2(pairs)
     if "lolim" in options:
         smallest = abs(float(np.fmin.reduce(pairs, axis=None)))
@@ -112,17 +118,41 @@ def _by_channel(dataset: xr.Dataset, values: xr.DataArray, linear: bool, method:
         scale = Power(**options)
         scale._check(values, lambda where: name_cell(values, where))
         return scale(flat)
+    if method == "log2":
+        if linear:
+            raise ValueError("RawData stay on the linear scale. create_data() takes the log.")
+        if scales.look_logged(flat):
+            warn("The values seem to be logged already, and a second log would shrink every effect. Leave it out.")
+        return replicates.log2(flat)
     if method == "logcpm":
-        if (flat < 0).any():
-            raise ValueError(
-                f"logcpm needs counts, but the value at {name_cell(values, values.to_numpy() < 0)} is negative."
-            )
-        if any(step.get("log") or step.get("method") == "logcpm" for step in steps_of(dataset)):
-            raise ValueError(
-                "logcpm needs counts, but these values are logged already. Start from the counts, with log=False."
-            )
-        return np.exp2(normalise.logcpm(flat)) if linear else normalise.logcpm(flat)
+        logs = _logcpm(dataset, values, flat)
+        return np.exp2(logs) if linear else logs
     average: Any = np.nanmedian if method == "median" else np.nanmean
     if linear:
         return flat / np.exp2(normalise.excess_level(np.log2(np.where(flat > 0, flat, np.nan)), average))
     return flat - normalise.excess_level(flat, average)
+
+
+def _logcpm(dataset: xr.Dataset, values: xr.DataArray, counts: Array) -> Array:
+    if (counts < 0).any():
+        raise ValueError(
+            f"logcpm needs counts, but the value at {name_cell(values, values.to_numpy() < 0)} is negative."
+        )
+    steps = steps_of(dataset)
+    if any(step.get("log") or step.get("method") in ("logcpm", "log2") for step in steps):
+        raise ValueError(
+            "logcpm needs counts, but these values are logged already. Start from the counts, with log=False."
+        )
+    if any(step.get("log_base") for step in steps) or scales.look_logged(counts):
+        warn("logcpm needs counts, but these values seem to be logged already. Leave it out, or start from the counts.")
+    present, positive = dataset["present"].to_numpy().ravel(), counts > 0
+    if (empty := present & ~positive.any(axis=1)).any():
+        warn(f"{listing(dataset['channel'].to_numpy().ravel()[empty])} has no counts, so its values are missing.")
+    low = np.nansum(counts, axis=0) < _FEW_COUNTS * (present & ~empty).sum()
+    if low.mean() > 0.1:
+        warn(
+            f"{low.sum():,} of {len(low):,} genes have under {_FEW_COUNTS} counts a sample. Their log CPM follow the "
+            "samples' depths, and can pass for effects. Leave them out first, with .isel(gene=...)."
+        )
+    # With no count at all, a gene's log CPM would be the samples' depths alone.
+    return np.where(empty[:, None] | ~positive.any(axis=0), np.nan, normalise.logcpm(counts))

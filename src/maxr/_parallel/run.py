@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from maxr._errors import warn
 from maxr._parallel.threads import single_threaded_blas, thread_count
 
 Job = Callable[[Any], Any]
@@ -22,7 +23,14 @@ def run(job: Job, tasks: Sequence[Any], executor: Any = None) -> Generator[tuple
     check_executor(executor)
     client = _dask_client(executor)
     if client is not None:
-        yield from _on_cluster(job, tasks, client)
+        try:
+            yield from _on_cluster(job, tasks, client)
+        except Exception as error:
+            if client.status == "running" and not isinstance(error, futures.CancelledError | ConnectionError):
+                raise
+            raise ConnectionError(
+                "The Dask scheduler stopped answering, or cancelled the work. Start it again, or run without it."
+            ) from None
     elif executor is not None:
         yield from _on_executor(job, tasks, executor)
     elif thread_count() == 1 or len(tasks) == 1:
@@ -119,7 +127,10 @@ def _on_cluster(job: Job, tasks: Sequence[Any], client: Any) -> Iterator[tuple[i
     waiting, running, stream = iter(range(len(tasks))), dict[Any, int](), as_completed(loop=client.loop)
 
     def top_up() -> None:
-        width = 4 * max(1, sum(client.nthreads().values()))
+        width = 4 * sum(client.nthreads().values())
+        if not width:
+            warn("The Dask cluster has no workers, so maxr waits for one. Start one with `dask worker ADDRESS`.")
+            width = 4
         for index in itertools.islice(waiting, max(0, width - len(running))):
             # Pickled, so that Dask does not look inside a task for arrays to compute by itself.
             future = client.submit(_call_pickled, held, pickle.dumps(tasks[index]), key=f"maxr-{uuid.uuid4().hex}")
@@ -134,7 +145,8 @@ def _on_cluster(job: Job, tasks: Sequence[Any], client: Any) -> Iterator[tuple[i
             top_up()
             yield from zip(indices, results)
     finally:
-        client.cancel([held, *running])
+        if client.status == "running":
+            client.cancel([held, *running])
 
 
 def _call_pickled(job: Job, task: bytes) -> Any:

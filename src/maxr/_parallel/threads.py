@@ -1,10 +1,16 @@
 """How many threads to use, and keeping BLAS from starting its own beside them."""
 
+import math
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path, PurePosixPath
 from typing import Any
+
+# What OpenMP, SLURM, Grid Engine, PBS and LSF allow a job.
+_SHARED_LIMITS = ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK", "NSLOTS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC")
 
 
 def thread_count() -> int:
@@ -14,7 +20,24 @@ def thread_count() -> int:
             if not value.isdecimal() or int(value) < 1:
                 raise ValueError(f"{name} is {value!r}. Set it to a whole number of at least 1, or unset it.")
             return int(value)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    shared = (os.environ.get(name, "").split(",")[0].strip() for name in _SHARED_LIMITS)
+    return min(limits + [int(value) for value in shared if value.isdecimal() and int(value)] + _quotas())
+
+
+@cache
+def _quotas(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> list[int]:
+    """The cores that this process's control groups allow it, in either version of their layout."""
+    groups, found = {"/"}, []
+    with suppress(OSError):
+        groups |= {line.split(":", 2)[-1] for line in membership.read_text().splitlines()}
+    for group in {part for own in groups for part in (PurePosixPath(own), *PurePosixPath(own).parents)}:
+        for folder, names in (("", ["cpu.max"]), ("cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"])):
+            with suppress(OSError, ValueError):  # no such group, or "max"
+                text = " ".join((root / folder / str(group).lstrip("/") / name).read_text() for name in names)
+                quota, period = map(int, text.split())
+                found += [math.ceil(quota / period)] if quota > 0 else []
+    return found
 
 
 class _BlasLimit:

@@ -57,7 +57,10 @@ def render(test: MATest) -> str:
 
 def _findings(test: MATest) -> list[dict[str, Any]]:
     counts = test._counts().xs(test._statistic("Fs"), level="statistic")
-    return [{"contrast": name, "n": row[test._p_name(None, "q")], **row.to_dict()} for name, row in counts.iterrows()]
+    return [
+        {"contrast": name, "comparison": test._comparisons()[name], "n": row[test._p_name(None, "q")], **row.to_dict()}
+        for name, row in counts.iterrows()
+    ]
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
@@ -69,7 +72,7 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
 
 def _gene_table(genes: pd.DataFrame) -> dict[str, Any]:
     """Columns that say nothing are left out. The page's script only ever sets these cells as text."""
-    dull = [name for name in ("contrast", "df_num", "flagged") if genes[name].nunique() < 2]
+    dull = [name for name in ("contrast", "comparison", "df_num", "flagged") if genes[name].nunique() < 2]
     dull += ["gene_id"] * bool((genes["gene_id"] == genes["gene"]).all())
     columns = {}
     for name, column in genes.drop(columns=dull).dropna(axis=1, how="all").items():

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -41,13 +42,35 @@ def _cached(function: Function, options: dict[str, Any]) -> Function:
 
     def call(*arguments: Any) -> Any:
         if not made:
-            try:
-                made.setdefault(None, _jit(function, cache=True, **options))
-            except RuntimeError:  # a read-only install, and a read-only home
-                made.setdefault(None, _jit(function, **options))
+            dispatcher = _jit(function, **options)
+            with suppress(RuntimeError, OSError):  # a read-only install, and a read-only home
+                dispatcher._cache = _forgiving_cache()(function)
+            made.setdefault(None, dispatcher)
         return made[None](*arguments)
 
     return cast(Function, call)
+
+
+@cache
+def _forgiving_cache() -> Any:
+    from numba.core.caching import FunctionCache
+
+    class ForgivingCache(FunctionCache):
+        """A damaged cache or a full disk costs a compilation, never the analysis."""
+
+        def load_overload(self, sig: Any, target_context: Any) -> Any:
+            try:
+                return super().load_overload(sig, target_context)
+            except Exception:  # unpickling reports damage in many types
+                with suppress(OSError):
+                    self.flush()
+                return None
+
+        def save_overload(self, sig: Any, data: Any) -> None:
+            with suppress(Exception):
+                super().save_overload(sig, data)
+
+    return ForgivingCache
 
 
 @cache

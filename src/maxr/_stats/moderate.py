@@ -27,8 +27,8 @@ class VariancePrior(NamedTuple):
     @classmethod
     def learn(cls, variance: Array, df: Array, covariate: Array | None = None) -> "VariancePrior":
         """With a covariate, the prior variance follows a trend in it."""
-        used = np.isfinite(variance) & (variance > 0) & (df > 0) & np.isfinite(df)
-        if used.sum() < 2:
+        used = np.isfinite(variance) & (variance >= 0) & (df > 0) & np.isfinite(df)
+        if used.sum() < 2 or not np.median(variance[used]) > 0:
             return cls(0.0, np.zeros(len(variance)))
         floored = np.maximum(variance[used], 1e-5 * np.median(variance[used]))
         bias, noise = log_chi2_moments(df[used])
@@ -47,8 +47,8 @@ class VariancePrior(NamedTuple):
         if not self.df:
             return variance
         if np.isinf(self.df):
-            return np.where(df > 0, self.variance, np.nan)
-        return (self.df * self.variance + df * variance) / (self.df + np.where(df > 0, df, np.nan))
+            return np.where(df >= 0, self.variance, np.nan)
+        return (self.df * self.variance + df * variance) / (self.df + np.where(df >= 0, df, np.nan))
 
     def moderated(self, parts: Moderation) -> Array:
         """Fm."""

@@ -84,7 +84,7 @@ def volcano(
                     color=colour,
                     label=f"{other} but not {chosen}",
                 )
-        canvas.title(each, f"{name}, {chosen}")
+        canvas.title(each, f"{test._comparisons()[name]}, {chosen}")
     canvas.legend(figure, axes)
     return figure
 
@@ -103,6 +103,6 @@ def pvalues(
         values = test._adjusted._column(name, statistic, chosen)
         counts = each.hist(values[~np.isnan(values)], bins=20, range=(0, 1), color=canvas.BLUE, edgecolor="white")[0]
         each.axhline(np.mean(counts), color=canvas.INK, linestyle="--", linewidth=1, label="if no gene responded")
-        canvas.title(each, chosen)
+        canvas.title(each, test._comparisons()[chosen])
     canvas.legend(figure, axes)
     return figure

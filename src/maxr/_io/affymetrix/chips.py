@@ -18,7 +18,7 @@ from maxr._io.source import PathLike, as_path
 from maxr._io.table import name_key
 
 
-def read(files: Any, cdf: PathLike, design: PathLike | pd.DataFrame | None) -> xr.Dataset:
+def read(files: Any, cdf: PathLike, design: PathLike | pd.DataFrame | None, check_name: bool) -> xr.Dataset:
     arrays, layout = ArrayFiles(files, design, (".cel",)), read_cdf(cdf)
     grid = arrays.grid(["1"])
     intensity, flag = grid.empty(len(layout.x)), np.empty((len(arrays.paths), len(layout.x)), dtype=bool)
@@ -26,7 +26,7 @@ def read(files: Any, cdf: PathLike, design: PathLike | pd.DataFrame | None) -> x
     for index, path in enumerate(arrays.paths):
         cel = read_cel(path)
         if cel.intensity.shape != layout.shape or (cel.chip and cel.chip not in chips):
-            _check_chip(cel, path, layout, as_path(cdf), chips)
+            _check_chip(cel, path, layout, as_path(cdf), chips, check_name)
             chips[cel.chip] = path
         intensity[index, 0], flag[index] = cel.intensity[layout.y, layout.x], cel.flag[layout.y, layout.x]
     spots = pd.DataFrame({"probeset": layout.probeset, "row": layout.y + 1, "col": layout.x + 1}, layout.probeset)
@@ -42,11 +42,13 @@ def read(files: Any, cdf: PathLike, design: PathLike | pd.DataFrame | None) -> x
 
 def _mentions(name: str, chip: str) -> bool:
     """In whole words: the custom CDF HGU95A_Hs_ENTREZG is for HG_U95A, but HG_U95Av2 is another chip of its size."""
-    letters = r"[\W_]*".join(name_key(chip))
-    return re.search(rf"(?<![^\W_]){letters}(?![^\W_])", name.casefold()) is not None
+    # Custom CDFs leave out the "v1" of chips such as HuGene-1_0-st-v1, and may run on into their species or "cdf".
+    letters = r"[\W_]*".join(re.sub(r"(?<=st)v1$", "", name_key(chip)))
+    ending = r"(?![^\W_])(?![\W_]*v[2-9])|v1|cdf|(hs|mm|rn)[a-z]{3}"
+    return re.search(rf"(?<![^\W_]){letters}({ending})", name.casefold()) is not None
 
 
-def _check_chip(cel: Cel, path: Path, layout: Cdf, cdf: Path, earlier: dict[str, Path]) -> None:
+def _check_chip(cel: Cel, path: Path, layout: Cdf, cdf: Path, earlier: dict[str, Path], check_name: bool) -> None:
     """Chips of one family share a size, so names count too."""
     start, remedy = (
         f"{path} is from the chip {cel.chip or 'unnamed'!r}",
@@ -55,15 +57,16 @@ def _check_chip(cel: Cel, path: Path, layout: Cdf, cdf: Path, earlier: dict[str,
     if cel.intensity.shape != layout.shape:
         sizes = [" x ".join(map(str, shape)) for shape in (cel.intensity.shape, layout.shape)]
         raise FileFormatError(f"{start}, with {sizes[0]} cells, but {cdf} describes {sizes[1]}. {remedy}")
+    if not check_name:
+        return
+    remedy += " If you know that they fit, pass check_name=False."
     for chip, other in earlier.items():
         raise FileFormatError(f"{start}, but {other} is from {chip!r}. {remedy}")
     file_name = re.sub(r"(?i)\.cdf(\.gz)?$", "", cdf.name)
-    if _mentions(layout.chip or file_name, cel.chip):
+    if _mentions(layout.chip, cel.chip) or _mentions(file_name, cel.chip):
         return
     if layout.chip:
         raise FileFormatError(f"{start}, but {cdf} describes {layout.chip!r}. {remedy}")
     if file_name != cdf.name and re.search(r"\d", file_name):
-        raise FileFormatError(
-            f"{start}, but {cdf} is named after another. {remedy} If this is it, name it {cel.chip}.CDF."
-        )
+        raise FileFormatError(f"{start}, but {cdf} is named after another. {remedy}")
     warn(f"{start}. A binary CDF tells its chip only by its file name, so check that {cdf} is that chip's.")
