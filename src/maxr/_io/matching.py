@@ -189,7 +189,6 @@ def _by_position(sheet: Sheet, source: Source, keys: list[Key], order: Array, wh
                 f"{why}. By position, {taken[row]!r} would be row {row + 1}, whose {column!r} is "
                 f"{str(sheet.frame[column].iloc[row])!r}, but its name says otherwise. {remedy}."
             )
-    warn(
-        f"{why}, so its rows are taken to be {listing((source.shown or source.headers)[k] for k in order)}, in that order. {remedy} to be sure."
-    )
+    shown = listing((source.shown or source.headers)[header] for header in order)
+    warn(f"{why}, so its rows are taken to be {shown}, in that order. {remedy} to be sure.")
     return Match(order, None)
