@@ -3,7 +3,9 @@
 from maxr import _report, datasets, pl  # noqa: F401 - importing _report enables MATest.report
 from maxr._errors import DesignError, FileFormatError
 from maxr._functions import adjust_pvalues, iqroq, median_polish
-from maxr._objects.cluster import ConsensusGroups, ConsensusTree, MACluster
+from maxr._objects.cluster import MACluster
+from maxr._objects.consensus_groups import ConsensusGroups
+from maxr._objects.consensus_tree import ConsensusTree
 from maxr._objects.data import MAData
 from maxr._objects.fit import MAFit
 from maxr._objects.iqroq import IQRoQ

@@ -9,9 +9,9 @@ import xarray as xr
 
 from maxr._objects.iqroq import IQRoQ, run_iqroq
 from maxr._objects.polish import MedianPolish, run_polish
-from maxr._objects.tables import as_table
-from maxr._stats.adjust import adjust
+from maxr._objects.polish_input import as_table
 from maxr._stats.scales import Power, Uninorm
+from maxr._stats.testing.adjust import adjust
 
 
 def adjust_pvalues(p: Any, method: str = "stepup") -> Any:

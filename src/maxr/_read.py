@@ -6,13 +6,18 @@ from typing import Any
 import pandas as pd
 
 from maxr._errors import FileFormatError
-from maxr._io import anndata_data, geo, madata, netcdf, rdata
-from maxr._io.affymetrix import chips
-from maxr._io.scanners import scans
-from maxr._io.source import PathLike
-from maxr._objects.cluster import ConsensusGroups, ConsensusTree, MACluster
+from maxr._io.anndata import experiments
+from maxr._io.formats import geo, madata_reader, rdata
+from maxr._io.formats.affymetrix import chips
+from maxr._io.formats.scanners import scans
+from maxr._io.storage import netcdf
+from maxr._io.text.source import PathLike
+from maxr._objects.cluster import MACluster
+from maxr._objects.consensus_groups import ConsensusGroups
+from maxr._objects.consensus_tree import ConsensusTree
 from maxr._objects.data import MAData
 from maxr._objects.fit import MAFit
+from maxr._objects.interface import wrap
 from maxr._objects.iqroq import IQRoQ
 from maxr._objects.model import MAModel
 from maxr._objects.polish import MedianPolish
@@ -40,7 +45,7 @@ def read_madata(
         first_intensity: The first column of intensities, by name or by position from 0.
         flags: True if a flag column follows each array, whatever its name; False to ignore flag columns.
     """
-    return RawData._of(madata.read(data, design, id_column, first_intensity, flags))
+    return wrap(RawData, madata_reader.read(data, design, id_column, first_intensity, flags))
 
 
 def read_rdata(path: PathLike, name: str | None = None) -> RawData | MAData:
@@ -49,7 +54,7 @@ def read_rdata(path: PathLike, name: str | None = None) -> RawData | MAData:
     `name` chooses the object where the file holds several.
     """
     dataset = rdata.read(path, name)
-    return (MAData if "values" in dataset else RawData)._of(dataset)
+    return wrap(MAData, dataset) if "values" in dataset else wrap(RawData, dataset)
 
 
 def from_anndata(
@@ -79,7 +84,7 @@ def from_anndata(
         >>> maxr.from_anndata(data.to_anndata()).values.equals(data.values)
         True
     """
-    return MAData._of(anndata_data.from_anndata(anndata_data.opened(adata), layer, array, dye, reference, center))
+    return wrap(MAData, experiments.from_anndata(experiments.opened(adata), layer, array, dye, reference, center))
 
 
 def load(path: PathLike) -> Any:
@@ -88,7 +93,7 @@ def load(path: PathLike) -> Any:
     kinds = (RawData, MAData, MAModel, MAFit, MATest, MACluster, ConsensusTree, ConsensusGroups, MedianPolish, IQRoQ)
     for kind in kinds:
         if kind.__name__ == dataset.attrs.get("kind"):
-            return kind._of(dataset)
+            return wrap(kind, dataset)
     raise FileFormatError(f"{path} holds a {dataset.attrs.get('kind')!r}, which this maxr does not know. Upgrade maxr.")
 
 
@@ -108,7 +113,7 @@ def read_scans(
         gal: A GenePix array list, for the spots' IDs and names.
         foreground: ``"median"`` or ``"mean"``. By default the median, but for Spot the mean.
     """
-    return RawData._of(scans.read(files, design, gal, foreground))
+    return wrap(RawData, scans.read(files, design, gal, foreground))
 
 
 def read_cel(
@@ -126,9 +131,9 @@ def read_cel(
         design: One row an array, matched to the files by name.
         check_name: False takes the CDF whatever chip it names. Its size must still fit.
     """
-    return RawData._of(chips.read(files, cdf, design, check_name))
+    return wrap(RawData, chips.read(files, cdf, design, check_name))
 
 
 def read_geo(path: PathLike) -> MAData:
     """Read a GEO series matrix. Titles, sources and characteristics become design columns, all of them factors."""
-    return MAData._of(geo.read(path))
+    return wrap(MAData, geo.read(path))

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from shared_data import DATA, expected, raw
 
 import maxr
-from maxr._io.affymetrix.cel import read_cel
-from maxr._stats.background import rma_parameters
+from maxr._io.formats.affymetrix.cel import read_cel
+from maxr._stats.preprocessing.background import rma_parameters
 
 pytestmark = pytest.mark.reference
 AFFY = DATA / "affymetrix"

@@ -10,12 +10,12 @@ from maxr._analysis.fitting import FitJob, effects_job
 from maxr._analysis.measurements import Measurements
 from maxr._arrays import Array
 from maxr._design.degrees import Degrees
-from maxr._design.model import Model
+from maxr._design.model_matrices import Model
 from maxr._design.terms import Term
 from maxr._parallel.progress import progress_bar
 from maxr._parallel.run import run
-from maxr._stats import clustering
-from maxr._stats.status import Status
+from maxr._stats.clustering import methods
+from maxr._stats.models.status import Status
 
 
 class Resampler:
@@ -55,7 +55,7 @@ class Resampler:
         return self._effects + effects if self._own is None else effects
 
 
-class Recipe(NamedTuple):
+class ClusterRecipe(NamedTuple):
     by_gene: bool
     distance: str
     linkage: str
@@ -66,7 +66,7 @@ class Recipe(NamedTuple):
 @dataclass(frozen=True)
 class _BootstrapJob:
     profiles: Array  # (leaf, feature)
-    recipe: Recipe
+    recipe: ClusterRecipe
     resampler: Resampler | None
     centres: Array | None
 
@@ -78,29 +78,29 @@ class _BootstrapJob:
         else:
             profiles = self.resampler(generator) if self.recipe.by_gene else self.resampler(generator).T
         if self.centres is None:
-            return clustering.tree(profiles, self.recipe.distance, self.recipe.linkage)
+            return methods.tree(profiles, self.recipe.distance, self.recipe.linkage)
         centres = self.centres[:, features]
         if self.resampler is None:
-            centres = clustering.prepared(centres, self.recipe.distance)
-        return clustering.settle(clustering.prepared(profiles, self.recipe.distance), centres)[0]
+            centres = methods.prepared(centres, self.recipe.distance)
+        return methods.settle(methods.prepared(profiles, self.recipe.distance), centres)[0]
 
 
 def bootstrap(
-    effects: Array, recipe: Recipe, resampler: Resampler | None, n_boot: int, progress: bool | None
+    effects: Array, recipe: ClusterRecipe, resampler: Resampler | None, n_boot: int, progress: bool | None
 ) -> tuple[Array, Array]:
     """The observed merges or groups, and each replicate's. Without a resampler, features are drawn."""
     profiles, centres = effects if recipe.by_gene else effects.T, None
     if recipe.n_groups is None:
-        observed = clustering.tree(profiles, recipe.distance, recipe.linkage)
+        observed = methods.tree(profiles, recipe.distance, recipe.linkage)
     else:
-        points = clustering.prepared(profiles, recipe.distance)
+        points = methods.prepared(profiles, recipe.distance)
         distinct = len(np.unique(points.round(10), axis=0))
         if distinct < recipe.n_groups:
             raise ValueError(
                 f"There are only {distinct} distinct profiles for {recipe.n_groups} groups under the "
                 f"{recipe.distance!r} distance. Use fewer groups, or distance='euclidean'."
             )
-        observed, centres = clustering.kmeans(points, recipe.n_groups, np.random.default_rng(recipe.seed))
+        observed, centres = methods.kmeans(points, recipe.n_groups, np.random.default_rng(recipe.seed))
     replicates = np.empty((n_boot, *observed.shape), dtype=np.int32)
     job = _BootstrapJob(profiles, recipe, resampler, centres)
     with (

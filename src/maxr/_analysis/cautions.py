@@ -10,10 +10,10 @@ from maxr._analysis.table_tests import upper_tail
 from maxr._arrays import Array
 from maxr._design.degrees import containing_term
 from maxr._design.hypotheses import Hypotheses
-from maxr._design.model import Model
+from maxr._design.model_matrices import Model
 from maxr._design.variables import combine
-from maxr._stats.adjust import adjust
-from maxr._stats.shrink import FLOOR
+from maxr._stats.testing.adjust import adjust
+from maxr._stats.testing.shrink import FLOOR
 
 # With more df than this, a gene's null distribution is close to that of any gene with more still.
 _FEW_DF = 5

@@ -10,10 +10,10 @@ from maxr._analysis.measurements import Measurements, Results, map_genes, place
 from maxr._arrays import Array
 from maxr._design.degrees import Degrees
 from maxr._design.hypotheses import effect_rows
-from maxr._design.model import Model
+from maxr._design.model_matrices import Model
 from maxr._design.terms import Term
-from maxr._stats.engine import Engine
-from maxr._stats.status import Status, is_constant, labels
+from maxr._stats.models.engine import Engine
+from maxr._stats.models.status import Status, is_constant, labels
 
 METHODS = ("REML", "ML", "MINQE-I", "MINQE-UI", "noest")
 _REMEDIES = {

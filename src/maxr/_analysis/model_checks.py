@@ -10,14 +10,14 @@ from maxr._arrays import Array
 from maxr._design.degrees import containing_term
 from maxr._design.flips import SignFlips
 from maxr._design.hypotheses import Hypotheses
-from maxr._design.model import Model
+from maxr._design.model_matrices import Model
 from maxr._design.schemes import Scheme
 from maxr._design.split import Split
 from maxr._design.terms import Term
 from maxr._design.variables import combine, constant_within, same_partition
-from maxr._stats.least_squares import orthonormal
-from maxr._stats.misfit import extra_variance, group_noise, size_at
-from maxr._stats.random_terms import RandomTerm
+from maxr._stats.models.least_squares import orthonormal
+from maxr._stats.models.random_terms import RandomTerm
+from maxr._stats.testing.misfit import extra_variance, group_noise, size_at
 
 _FEWEST_GENES, _MOST_ROWS, _MOST_COLUMNS_TRIED = 30, 240, 8
 # A fault counts if it stands this many standard errors out, and would double the share of null genes at 0.5%.

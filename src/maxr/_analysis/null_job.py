@@ -11,12 +11,12 @@ from maxr._arrays import Array
 from maxr._design.flips import SignFlips
 from maxr._design.schemes import ResidualShuffles, Scheme
 from maxr._design.split import Split
-from maxr._stats.counting import Ladder, thresholds
-from maxr._stats.engine import Engine
-from maxr._stats.fixed_null import FixedGapNull, FixedNull, FlippedNull, NullFit, ResidualNull
-from maxr._stats.least_squares import Patterns
-from maxr._stats.moderate import Moderation, VariancePrior
-from maxr._stats.shrink import ComponentPrior
+from maxr._stats.models.engine import Engine
+from maxr._stats.models.least_squares import Patterns
+from maxr._stats.testing.counting import Exceedances, thresholds
+from maxr._stats.testing.fixed_null import FixedGapNull, FixedNull, FlippedNull, NullFit, ResidualNull
+from maxr._stats.testing.moderate import Moderation, VariancePrior
+from maxr._stats.testing.shrink import ComponentPrior
 
 
 class Pool(NamedTuple):
@@ -30,10 +30,10 @@ class Pool(NamedTuple):
     is_null: Array  # False for a gene that counts only toward each shuffle's maximum
 
 
-class Counts(NamedTuple):
+class NullCounts(NamedTuple):
     """The first axis is the statistic."""
 
-    hits: Array  # pooled: a histogram over the ladder's rungs; else each gene's null values that reach its own
+    hits: Array  # pooled: a histogram over the observed values; else each gene's null values that reach its own
     total: Array  # the null values behind them: one count, or one a gene
     maxima: Array  # one a shuffle
 
@@ -50,8 +50,8 @@ class NullJob:
     batch: int  # shuffles at a time
 
     @cached_property
-    def ladders(self) -> list[Ladder]:
-        return [Ladder(column) for column in self.observed.T]
+    def exceedances(self) -> list[Exceedances]:
+        return [Exceedances(column) for column in self.observed.T]
 
     @cached_property
     def _groups(self) -> list[tuple[Array, Any]]:
@@ -73,11 +73,11 @@ class NullJob:
         untested, gaps = self.split.untested, patterns.missing.any()
         if not self.engine.terms:
             return FixedGapNull(untested, values, patterns) if gaps else FixedNull(untested, values)
-        from maxr._stats.mixed.null import MixedGapNull, MixedNull, Observed, Recipe
+        from maxr._stats.testing.mixed_null import MixedGapNull, MixedNull, NullRecipe, OwnFit
 
         rescale = self.options.ddf == "kenward-roger" and "F1" in self.options.statistics
-        recipe = Recipe(self.split.tested.shape[1], self.options.method, rescale, "Fm" in self.options.statistics)
-        observed = Observed(self.pool.variance[genes], self.pool.df[genes, -1])
+        recipe = NullRecipe(self.split.tested.shape[1], self.options.method, rescale, "Fm" in self.options.statistics)
+        observed = OwnFit(self.pool.variance[genes], self.pool.df[genes, -1])
         if gaps:
             return MixedGapNull(self.engine.gap_strata, untested, values, recipe, observed, patterns)
         return MixedNull(self.engine.strata, untested, values, recipe, observed)
@@ -92,7 +92,7 @@ class NullJob:
         hits, total = (np.zeros((*leading, self.observed.shape[1], length), dtype=np.int64) for length in lengths)
         return hits, total
 
-    def __call__(self, task: range) -> Counts:
+    def __call__(self, task: range) -> NullCounts:
         (hits, total), maxima = self.no_counts(), np.full((self.observed.shape[1], len(task)), np.nan)
         draws = self.scheme.draw(task.start, task.stop)
         for start in range(0, len(task), self.batch):
@@ -102,11 +102,11 @@ class NullJob:
                 for s, null in enumerate(self._statistics(engine.fit(draws[part]), genes)):
                     maxima[s, part] = np.fmax(maxima[s, part], np.fmax.reduce(null, axis=1))
                     if self.pooled:
-                        self.ladders[s].add(null if is_null.all() else null[:, is_null], hits[s])
+                        self.exceedances[s].add(null if is_null.all() else null[:, is_null], hits[s])
                     else:
                         hits[s, genes] += (null >= thresholds(self.observed[genes, s])).sum(axis=0)
                         total[s, genes] += (~np.isnan(null)).sum(axis=0)
-        return Counts(hits, hits.sum(axis=-1, keepdims=True) if self.pooled else total, maxima)
+        return NullCounts(hits, hits.sum(axis=-1, keepdims=True) if self.pooled else total, maxima)
 
     def _statistics(self, fit: NullFit, genes: Array) -> list[Array]:
         """Each statistic's (shuffle, gene) null values."""

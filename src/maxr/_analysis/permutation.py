@@ -9,10 +9,10 @@ import numpy as np
 
 from maxr._analysis.measurements import Measurements, Results
 from maxr._analysis.null_job import NullJob, Pool
-from maxr._analysis.table_tests import Options, Table
+from maxr._analysis.table_tests import Options, TableResults
 from maxr._arrays import Array
 from maxr._design.flips import SignFlips
-from maxr._design.model import Model
+from maxr._design.model_matrices import Model
 from maxr._design.schemes import Plan, ResidualShuffles, Scheme
 from maxr._design.split import Split
 from maxr._design.variables import combine
@@ -24,12 +24,12 @@ N_BATCHES = 10
 _MOST_SHUFFLES_PER_TASK = 256
 
 
-class Observed(NamedTuple):
+class ObservedTest(NamedTuple):
     measurements: Measurements
     fit: Results
     names: Array  # the genes'
     options: Options
-    table: Table
+    table: TableResults
 
 
 def choose_pool(p_own: Array, plan: Plan) -> Array:
@@ -47,7 +47,9 @@ class Permutation(NamedTuple):
     scheme: Scheme
     pooled: bool
 
-    def run(self, observed: Observed, h: int, genes: Array, executor: Any, advance: Callable[[int], object]) -> Results:
+    def run(
+        self, observed: ObservedTest, h: int, genes: Array, executor: Any, advance: Callable[[int], object]
+    ) -> Results:
         """(gene, statistic) p-values of hypothesis `h`, from shuffles of the pool's `genes`."""
         statistics = observed.table.results["F"][:, h]
         out = {name: np.full(statistics.shape, np.nan) for name in ("p_perm", "p_fwer")}
@@ -59,16 +61,16 @@ class Permutation(NamedTuple):
         job, genes = self.make_job(observed, h, tested if isinstance(self.scheme, SignFlips) else genes, genes)
         hits, total, maxima = self._count(job, executor, advance)
         rows: Any = slice(None) if job.pooled else genes
-        for s, ladder in enumerate(job.ladders):
-            reached = ladder.reached(hits[:, s]) if job.pooled else hits[:, s]
+        for s, counter in enumerate(job.exceedances):
+            reached = counter.reached(hits[:, s]) if job.pooled else hits[:, s]
             out["p_perm"][rows, s] = (1 + reached.sum(axis=0)) / (1 + total[:, s].sum(axis=0))
             out["p_batch"][rows, s, : len(hits)] = (reached / np.maximum(total[:, s], 1)).T
-            out["p_fwer"][rows, s] = (1 + ladder.reached(maxima[s])) / (1 + maxima[s].sum())
+            out["p_fwer"][rows, s] = (1 + counter.reached(maxima[s])) / (1 + maxima[s].sum())
         for array in out.values():
             array[np.isnan(statistics)] = np.nan
         return out
 
-    def make_job(self, observed: Observed, h: int, genes: Array, null: Array) -> tuple[NullJob, Array]:
+    def make_job(self, observed: ObservedTest, h: int, genes: Array, null: Array) -> tuple[NullJob, Array]:
         """`genes` are shuffled, and `null` are the pool among them."""
         model, split, (measurements, fit, names, options, table) = self.model, self.split, observed
         values = measurements.genes(genes).load()
@@ -96,13 +98,13 @@ class Permutation(NamedTuple):
     def _count(self, job: NullJob, executor: Any, advance: Callable[[int], object]) -> tuple[Array, Array, Array]:
         tasks = self._tasks(job)
         hits, total = job.no_counts(min(N_BATCHES, len(tasks)))
-        maxima = np.zeros((len(job.ladders), len(job.observed) + 1), dtype=np.int64)
+        maxima = np.zeros((len(job.exceedances), len(job.observed) + 1), dtype=np.int64)
         with closing(run(job, tasks, executor)) as results:
             for index, counts in results:
                 hits[index % N_BATCHES] += counts.hits
                 total[index % N_BATCHES] += counts.total
-                for ladder, largest, histogram in zip(job.ladders, counts.maxima, maxima):
-                    ladder.add(largest, histogram)
+                for counter, largest, histogram in zip(job.exceedances, counts.maxima, maxima):
+                    counter.add(largest, histogram)
                 advance(len(tasks[index]))
         return hits, total, maxima
 

@@ -8,12 +8,12 @@ import scipy
 
 from maxr._analysis.fitting import fit_genes
 from maxr._analysis.measurements import Measurements
-from maxr._analysis.permutation import Observed, Permutation, choose_pool
+from maxr._analysis.permutation import ObservedTest, Permutation, choose_pool
 from maxr._analysis.table_tests import Options, table_tests
 from maxr._arrays import Array
 from maxr._design.flips import SignFlips
 from maxr._design.hypotheses import Hypotheses
-from maxr._design.model import Model
+from maxr._design.model_matrices import Model
 from maxr._design.schemes import Plan, ResidualShuffles, Scheme, schemes
 from maxr._design.split import Split
 from maxr._design.variables import combine
@@ -38,7 +38,7 @@ class Rehearsal:
         """`missing` holds some genes' (observation, gene) gaps."""
         self._model, self._hypotheses, self._plan, self._ratios = model, hypotheses, plan, ratios
         self._missing = missing if missing.mean() > 0.05 else None
-        self._rounds: list[Observed] = []
+        self._rounds: list[ObservedTest] = []
 
     def choose(self, h: int) -> Choice:
         model, name = self._model, self._hypotheses.names[h]
@@ -70,7 +70,7 @@ class Rehearsal:
         resemblance = ((columns[0].T @ columns[1:]) ** 2).sum() / len(columns[1:]) / q
         # Some genes' variances come out far too small, and their estimates then lean on few units.
         for ratios, leeway in ((self._ratios, 1.2), (np.minimum(self._ratios, 0.2), 1.5)):
-            df = model.engine.expected_df(split.untested, columns, ratios)
+            df = _expected_df(model, split.untested, columns, ratios)
             reach = scipy.special.fdtrc(q, df[1:], scipy.special.fdtri(q, df[0], 1 - LEVEL)).mean()
             if not (resemblance <= max(0.15, 1.15 * q / (q + df[0])) and reach >= LEVEL / leeway):
                 return False
@@ -87,20 +87,20 @@ class Rehearsal:
             with np.errstate(all="ignore"):
                 counts = job(range(scheme.count))
             known = ~np.isnan(job.observed[:, 0])
-            reached += int((job.ladders[0].reached(counts.hits[0])[known] <= LEVEL * counts.total[0, 0]).sum())
+            reached += int((job.exceedances[0].reached(counts.hits[0])[known] <= LEVEL * counts.total[0, 0]).sum())
             tested += int(known.sum())
             limit = _TOLERATED * LEVEL * tested
             if abs(reached - limit) > 2.3 * np.sqrt(1.3 * limit):
                 break
         return reached / tested
 
-    def _each_round(self) -> Iterator[Observed]:
+    def _each_round(self) -> Iterator[ObservedTest]:
         for number in range(_MOST_ROUNDS):
             if number == len(self._rounds):
                 measurements = Measurements.of(self._simulate(np.random.default_rng(number)))
                 fit = fit_genes(self._model, measurements, "REML", None, None, False)
                 table = table_tests(self._model, self._hypotheses, measurements, fit, _OPTIONS)
-                self._rounds.append(Observed(measurements, fit, np.arange(measurements.n_genes), _OPTIONS, table))
+                self._rounds.append(ObservedTest(measurements, fit, np.arange(measurements.n_genes), _OPTIONS, table))
             yield self._rounds[number]
 
     def _simulate(self, generator: np.random.Generator) -> Array:
@@ -114,3 +114,11 @@ class Rehearsal:
         if self._missing is not None:
             values[self._missing[:, np.arange(n_genes) % min(self._missing.shape[1], 200)]] = np.nan
         return values
+
+
+def _expected_df(model: Model, untested: Array, tested: Array, ratios: Array) -> Array:
+    if not model.random:
+        return np.full(len(tested), len(untested) - untested.shape[1] - tested.shape[2])
+    from maxr._stats.testing.mixed_null import expected_df
+
+    return expected_df(model.engine.strata, untested, tested, ratios)

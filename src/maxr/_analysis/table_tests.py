@@ -10,15 +10,15 @@ from maxr._analysis.measurements import Measurements, Results, map_genes, place
 from maxr._arrays import Array
 from maxr._design.degrees import Degrees, containing_term
 from maxr._design.hypotheses import Hypotheses
-from maxr._design.model import Model
+from maxr._design.model_matrices import Model
 from maxr._design.variables import combine
-from maxr._stats.engine import Engine
-from maxr._stats.fixed import FixedGenes
-from maxr._stats.least_squares import orthonormal
-from maxr._stats.moderate import VariancePrior
-from maxr._stats.shrink import ComponentPrior
-from maxr._stats.status import Status, has_result, labels
-from maxr._stats.wald import Blocks, Covariance, wald
+from maxr._stats.models.engine import Engine
+from maxr._stats.models.fixed import FixedGenes
+from maxr._stats.models.least_squares import orthonormal
+from maxr._stats.models.status import Status, has_result, labels
+from maxr._stats.models.wald import Blocks, Covariance, wald
+from maxr._stats.testing.moderate import VariancePrior
+from maxr._stats.testing.shrink import ComponentPrior
 
 STATISTICS = ("F1", "F2", "F3", "Fs", "Fm")
 BORROWING = ("F2", "F3", "Fs")
@@ -32,7 +32,7 @@ class Options(NamedTuple):
     trend: Array | None  # what a prior follows: one number a gene
 
 
-class Table(NamedTuple):
+class TableResults(NamedTuple):
     results: Results  # (gene, hypothesis, ...)
     p_own: Array  # (gene, hypothesis): F1's p-values, whether or not it was asked for
     components: ComponentPrior
@@ -81,9 +81,9 @@ class TableJob:
         return estimates, result, np.ones(own.shape, dtype=bool)
 
     def _mixed(self, fixed: FixedGenes, fit: Results) -> tuple[Array, Results, Array]:
-        from maxr._stats.mixed.denominator import kenward_roger, satterthwaite
-        from maxr._stats.mixed.estimates import Estimates
-        from maxr._stats.mixed.genes import is_restricted
+        from maxr._stats.models.mixed.denominator import kenward_roger, satterthwaite
+        from maxr._stats.models.mixed.estimates import Estimates
+        from maxr._stats.models.mixed.genes import is_restricted
 
         variance, options, each = fit["variance"], self.options, np.arange(len(fit["variance"]))
         mixed = Estimates(self.engine.mixed(fixed), self.span, is_restricted(options.method))
@@ -126,7 +126,7 @@ def table_tests(
     options: Options,
     executor: Any = None,
     progress: bool | None = False,
-) -> Table:
+) -> TableResults:
     fitted = has_result(fit["status"])
     per_gene = {"fitted": fitted, "variance": fit["variance"]}
     known = np.where(fitted[:, None], fit["variance"], np.nan)
@@ -170,7 +170,7 @@ def table_tests(
         for key, source in {"F": found, "df_den": df, "p_tab": p}.items()
     }
     out |= {"df_num": df_num, "effect": found["effect"], "se": found["se"], "status": status}
-    return Table(out, p["F1"], components, priors)
+    return TableResults(out, p["F1"], components, priors)
 
 
 def upper_tail(statistic: Array, df_num: Array, df_den: Array) -> Array:

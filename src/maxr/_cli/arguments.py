@@ -5,7 +5,7 @@ from typing import Any
 
 from maxr._cli import commands
 from maxr._errors import warn
-from maxr._objects.transforms import METHODS
+from maxr._requests.apply_transform import METHODS
 from maxr._version import __version__
 
 

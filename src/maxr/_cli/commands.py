@@ -11,11 +11,12 @@ import pandas as pd
 
 from maxr import pl
 from maxr._functions import iqroq, median_polish
-from maxr._io.anndata_data import is_zarr
-from maxr._io.output import replacing, write_table
-from maxr._io.source import existing_file
-from maxr._io.two_way import read_two_way
+from maxr._io.anndata.experiments import is_zarr
+from maxr._io.formats.two_way import read_two_way
+from maxr._io.storage.output import replacing, write_table
+from maxr._io.text.source import existing_file
 from maxr._objects.data import MAData
+from maxr._objects.interface import bordered_table
 from maxr._objects.test import MATest
 from maxr._read import from_anndata, read_madata
 from maxr._stats.scales import Power
@@ -56,7 +57,7 @@ def polish(options: Namespace) -> None:
     if options.out is not None:
         drawings["polish.png"] = lambda: pl.polish(result)
         with _outputs(options.out, "polish.tsv", "fitted.tsv", *drawings) as drafts:
-            write_table(pd.DataFrame(result._bordered()), drafts[0])
+            write_table(pd.DataFrame(bordered_table(result)), drafts[0])
             write_table(pd.DataFrame(result.fitted_original.to_pandas()), drafts[1])
             for draw, draft in zip(drawings.values(), drafts[2:]):
                 draw().savefig(draft, format="png", dpi=150)

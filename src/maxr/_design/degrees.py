@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from maxr._arrays import Array
-from maxr._design.model import Model
+from maxr._design.model_matrices import Model
 from maxr._design.terms import Term
 from maxr._design.variables import constant_within
-from maxr._stats.least_squares import Patterns, orthonormal, ranks
+from maxr._stats.models.least_squares import Patterns, orthonormal, ranks
 
 
 class Degrees:

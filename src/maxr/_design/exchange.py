@@ -8,7 +8,7 @@ import numpy as np
 
 from maxr._arrays import Array
 from maxr._design.degrees import containing_term
-from maxr._design.model import Model
+from maxr._design.model_matrices import Model
 from maxr._design.terms import Term
 from maxr._design.variables import combine, constant_within, same_partition
 from maxr._errors import DesignError

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from maxr._arrays import Array
-from maxr._design.model import Model
+from maxr._design.model_matrices import Model
 from maxr._design.shuffles import random_keys
 from maxr._design.split import Split
 from maxr._design.terms import Term

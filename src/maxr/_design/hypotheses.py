@@ -7,12 +7,12 @@ import numpy as np
 
 from maxr._arrays import Array
 from maxr._design.contrasts import read_contrasts, written_out
-from maxr._design.model import Model
+from maxr._design.model_matrices import Model
 from maxr._design.terms import Term, interaction_weights
 from maxr._design.variables import combine, constant_within
 from maxr._errors import DesignError, listing, warn
-from maxr._stats.least_squares import independent_columns
-from maxr._stats.wald import Blocks
+from maxr._stats.models.least_squares import independent_columns
+from maxr._stats.models.wald import Blocks
 
 
 class Hypotheses(NamedTuple):

@@ -10,7 +10,7 @@ import pandas as pd
 from maxr._arrays import Array
 from maxr._design.exchange import Within, channel_levels, exchanges, in_model, unit_levels
 from maxr._design.flips import SignFlips, candidate_blocks
-from maxr._design.model import Model
+from maxr._design.model_matrices import Model
 from maxr._design.shuffles import LabelShuffles
 from maxr._design.split import Split
 from maxr._design.terms import Term

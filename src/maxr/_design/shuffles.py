@@ -10,7 +10,7 @@ from maxr._design.exchange import Exchange
 from maxr._design.split import Split
 from maxr._errors import DesignError, listing
 from maxr._stats.batched import invert
-from maxr._stats.least_squares import LOST
+from maxr._stats.models.least_squares import LOST
 
 _MOST_ENUMERATED = 200_000
 _MOST_REDRAWS = 2000

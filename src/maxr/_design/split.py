@@ -6,9 +6,9 @@ import numpy as np
 import scipy
 
 from maxr._arrays import Array
-from maxr._design.model import Model
+from maxr._design.model_matrices import Model
 from maxr._design.variables import combine
-from maxr._stats.least_squares import independent_columns, orthonormal
+from maxr._stats.models.least_squares import independent_columns, orthonormal
 
 
 class Split:

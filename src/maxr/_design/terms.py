@@ -12,7 +12,7 @@ import numpy as np
 from maxr._arrays import Array
 from maxr._design.variables import Covariate, Factor, combine, constant_within
 from maxr._errors import DesignError
-from maxr._stats.random_terms import RandomTerm
+from maxr._stats.models.random_terms import RandomTerm
 
 MOST_COLUMNS = 5000
 

@@ -2,15 +2,16 @@
 
 import html
 from collections.abc import Callable, Hashable
+from functools import singledispatch
 from typing import Any, Self, TypeVar, overload
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from maxr._io import netcdf
-from maxr._io.history import describe, steps_of, with_step
-from maxr._io.source import PathLike
+from maxr._dataset.history import describe, steps_of, with_step
+from maxr._io.storage import netcdf
+from maxr._io.text.source import PathLike
 
 T = TypeVar("T")
 
@@ -115,6 +116,12 @@ class Labelled:
         return f"<div><b>{type(self).__name__}</b>: {html.escape(self._headline())}<table>{rows}</table></div>"
 
 
+@singledispatch
+def write_report(subject: Labelled, path: PathLike) -> None:
+    """The report draws plots of objects, so it lies above them. It registers here what it can write."""
+    raise NotImplementedError
+
+
 def _indent(text: str) -> str:
     return "\n".join("  " + line for line in text.splitlines())
 
@@ -141,7 +148,7 @@ def view_of(source: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArray:
     return xr.Dataset(variables, coords, dict(source.attrs))
 
 
-def bare(array: xr.DataArray) -> xr.DataArray:
+def without_coords(array: xr.DataArray) -> xr.DataArray:
     """A read-only view with no coordinates but its dimensions' labels."""
     return view_of(array.reset_coords(drop=True))
 

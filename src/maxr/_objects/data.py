@@ -6,17 +6,18 @@ from typing import Any, Self
 import pandas as pd
 import xarray as xr
 
+from maxr._dataset.history import with_step
+from maxr._dataset.layout import annotation_table, centred
 from maxr._errors import DesignError
-from maxr._io import anndata_data, frames
-from maxr._io.history import with_step
-from maxr._io.layout import annotation_table, centred
-from maxr._objects.base import bare, view_of
+from maxr._io.anndata import experiments
+from maxr._io.formats import in_memory
+from maxr._objects.base import view_of, without_coords
 from maxr._objects.experiment import Experiment
 from maxr._objects.fit import MAFit, fit_model
 from maxr._objects.iqroq import IQRoQ, run_iqroq
 from maxr._objects.model import MAModel
 from maxr._objects.polish import MedianPolish, Scale, run_polish
-from maxr._objects.tables import as_table
+from maxr._objects.polish_input import as_table
 
 
 class MAData(Experiment):
@@ -54,7 +55,7 @@ class MAData(Experiment):
             >>> list(maxr.MAData.from_frame(values, design).design["diet"])
             ['high', 'low']
         """
-        dataset = frames.from_frame(values, design, array, dye, reference)
+        dataset = in_memory.from_frame(values, design, array, dye, reference)
         arguments = {"array": array, "dye": dye, "reference": reference, "center": center}
         return cls._of(with_step(centred(dataset) if center else dataset, "from_frame", **arguments))
 
@@ -64,7 +65,7 @@ class MAData(Experiment):
 
         Dask-backed values stay lazy, and are fitted a block of genes at a time.
         """
-        dataset = frames.from_xarray(obj, "values", "gene")
+        dataset = in_memory.from_xarray(obj, "values", "gene")
         return cls._of(dataset if dataset.attrs["history"] != "[]" else with_step(dataset, "from_xarray"))
 
     @property
@@ -75,7 +76,7 @@ class MAData(Experiment):
     @property
     def offset(self) -> xr.DataArray:
         """(array, dye): stage one of the model, which is subtracted before each gene is fitted."""
-        return bare(self._data["offset"])
+        return without_coords(self._data["offset"])
 
     @property
     def genes(self) -> pd.DataFrame:
@@ -87,7 +88,7 @@ class MAData(Experiment):
 
         X holds `values`, with `offset` still in them; or their mean, where replicate spots are kept.
         """
-        return anndata_data.to_anndata(self._data)
+        return experiments.to_anndata(self._data)
 
     def median_polish(
         self,

@@ -9,13 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from maxr._arrays import Array
+from maxr._dataset import columns
+from maxr._dataset.layout import ANNOTATION, DESIGN, design_table, feature_dim, with_design
 from maxr._errors import check_count
-from maxr._io import columns, madata_writer
-from maxr._io.layout import ANNOTATION, DESIGN, design_table, feature_dim, with_design
-from maxr._io.source import PathLike
-from maxr._objects import cleaning, transforms
+from maxr._io.formats import madata_writer
+from maxr._io.text.source import PathLike
 from maxr._objects.base import Labelled, count, shortened, view_of
-from maxr._objects.selection import design_column, select, with_channels
+from maxr._requests import apply_transform, cleaning
+from maxr._requests.selection import design_column, select, with_channels
 
 
 class Designed(Labelled):
@@ -94,7 +95,7 @@ class Experiment(Designed):
             >>> raw.transform("glowess", span=0.3).history[-1]["span"]
             0.3
         """
-        dataset, used = transforms.transform(self._data, self._variable, method, options)
+        dataset, used = apply_transform.transform(self._data, self._variable, method, options)
         return self._then(dataset, "transform", method=method, **used)
 
     def _logs(self) -> Array:
@@ -111,7 +112,7 @@ class Experiment(Designed):
             r: How many robust standard deviations their sum may lie from zero.
             pairs: Pairs of arrays' labels. By default, the arrays whose ``Sample`` or ``Target`` values are reversed.
         """
-        transforms.require_two_dyes(self._data, "dyeswap_filter", "Flag spots with from_xarray().")
+        apply_transform.require_two_dyes(self._data, "dyeswap_filter", "Flag spots with from_xarray().")
         if not isinstance(r, Real) or not r > 0:
             raise ValueError(f"r is {r!r}. Give a number of standard deviations above 0.")
         found, flag = cleaning.swap_pairs(self._data, pairs), self._data["flag"]

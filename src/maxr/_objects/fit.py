@@ -1,6 +1,5 @@
 """MAFit: one model, fitted to every gene."""
 
-import json
 from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any
@@ -9,22 +8,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from maxr._analysis.fitting import METHODS, ResidualsJob, effects_job, fit_genes, scale_warning
-from maxr._design.model import Model
+from maxr._analysis.fitting import ResidualsJob, effects_job
+from maxr._dataset.layout import text_index
+from maxr._design.model_matrices import Model
 from maxr._design.schemes import SHUFFLES, Plan
 from maxr._errors import DesignError, check_choice, check_count, listing, warn
-from maxr._io.history import steps_of, with_step
-from maxr._io.layout import text_index
-from maxr._objects.base import bare, count, view_of
+from maxr._objects.base import count, view_of, without_coords
 from maxr._objects.cluster import MACluster
-from maxr._objects.clustering import run_clustering, run_fom
-from maxr._objects.dataset import derive, extended, measurements_of, model_of
 from maxr._objects.experiment import Designed
-from maxr._objects.given_variance import given_variance
 from maxr._objects.model import MAModel, design_only, model_facts
 from maxr._objects.test import MATest
-from maxr._objects.testing import Request, checked_options, run_test
 from maxr._parallel.threads import single_threaded_blas
+from maxr._requests.plain_inputs import derive, measurements_of, model_of
+from maxr._requests.run_clustering import run_clustering, run_fom
+from maxr._requests.run_fit import run_fit
+from maxr._requests.run_test import Request, checked_options, run_test
 from maxr._seeds import seed_of
 
 
@@ -46,22 +44,22 @@ class MAFit(Designed):
     @property
     def variance(self) -> xr.DataArray:
         """(gene, component): the random terms, then ``Residual``. NaN where a gene's values cannot determine one."""
-        return bare(self._data["variance"])
+        return without_coords(self._data["variance"])
 
     @property
     def loglik(self) -> xr.DataArray:
         """Each gene's log-likelihood: restricted, with sum-coded X, except for ``"ML"`` and ``"MINQE-I"``."""
-        return bare(self._data["loglik"])
+        return without_coords(self._data["loglik"])
 
     @property
     def n_obs(self) -> xr.DataArray:
         """How many values each gene has."""
-        return bare(self._data["n_obs"])
+        return without_coords(self._data["n_obs"])
 
     @property
     def status(self) -> xr.DataArray:
         """``ok``, ``boundary`` (a variance is zero; the results hold), or why the gene has no result."""
-        return bare(self._data["status"])
+        return without_coords(self._data["status"])
 
     @property
     def residuals(self) -> xr.DataArray:
@@ -172,7 +170,7 @@ class MAFit(Designed):
             terms = list(dict.fromkeys(found for name in names for found in fit._model.find(name)))
             request = Request(terms, names[0] if names else "", contrast, joint, trend)
             options = checked_options(statistics, fit._data, ddf, trend, fit._model)
-            return run_test(fit._data, fit._model, request, options, plan, executor, progress)
+            return MATest._of(run_test(fit._data, fit._model, request, options, plan, executor, progress))
 
     def _with_fixed(self, names: list[str], executor: Any, progress: bool | None) -> "MAFit":
         """This fit, or one in which the named random terms are fixed."""
@@ -227,7 +225,8 @@ class MAFit(Designed):
         request = {"what": what, "method": method, "n_groups": n_groups, "distance": distance, "linkage": linkage}
         request |= {"resample": resample, "n_boot": n_boot, "rng": seed_of(rng)}
         with single_threaded_blas():
-            return run_clustering(self._data, self._model, self._model.find_one(term), genes, request, progress)
+            found = self._model.find_one(term)
+            return MACluster._of(run_clustering(self._data, self._model, found, genes, request, progress))
 
     def fom(
         self,
@@ -259,18 +258,6 @@ class MAFit(Designed):
 def fit_model(
     data: xr.Dataset, model: Model, method: str, variance: Any, executor: Any, progress: bool | None
 ) -> MAFit:
-    check_choice("method", method, METHODS)
-    if (method == "noest") != (variance is not None):
-        raise ValueError("method='noest' and variance= go together: give both to use known variances, or neither.")
-    given = None if variance is None else given_variance(variance, data.indexes["gene"], model.components)
-    with single_threaded_blas():
-        results = fit_genes(model, measurements_of(data), method, given, executor, progress)
-    chosen = any(step.get("method") == "power" for step in steps_of(data))
-    if (message := scale_warning(results)) and not chosen:
-        warn(message)
-    spec, dataset = model.spec._asdict(), extended(data, ("gene", "component"), results, component=model.components)
-    dataset.attrs.update(model=json.dumps(spec), method=method)
-    arguments = {name: value for name, value in (spec | {"method": method}).items() if value and name != "syntax"}
-    fit = MAFit._of(with_step(dataset, "fit", **arguments, **({} if given is None else {"variance": variance})))
+    fit = MAFit._of(run_fit(data, model, method, variance, executor, progress))
     fit._cache["model"] = model
     return fit

@@ -10,9 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from maxr._arrays import Array
+from maxr._dataset.history import with_step
+from maxr._dataset.layout import text_index
 from maxr._errors import check_choice, warn
-from maxr._io.history import with_step
-from maxr._io.layout import text_index
 from maxr._objects.base import Labelled, view_of
 from maxr._objects.polish import MedianPolish, Scale, run_polish, scale_from_json, scale_to_json, warn_unconverged
 from maxr._stats.scales import Power, Uninorm

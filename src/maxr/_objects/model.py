@@ -9,15 +9,15 @@ import pandas as pd
 import xarray as xr
 
 from maxr._arrays import Array
+from maxr._dataset import columns
+from maxr._dataset.history import with_step
+from maxr._dataset.layout import DESIGN, design_table
 from maxr._design.degrees import Degrees
-from maxr._design.model import Model, Spec
+from maxr._design.model_matrices import Model, Spec
 from maxr._errors import DesignError, warn
-from maxr._io import columns
-from maxr._io.history import with_step
-from maxr._io.layout import DESIGN, design_table
 from maxr._objects.base import count, view_of
-from maxr._objects.dataset import model_of
 from maxr._objects.experiment import Designed, Experiment
+from maxr._requests.plain_inputs import model_of
 
 
 class MAModel(Designed):

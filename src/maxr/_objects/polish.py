@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from maxr._analysis.polishing import polish_all
+from maxr._analysis.set_summaries import polish_all
+from maxr._dataset.history import with_step
+from maxr._dataset.layout import name_cell
 from maxr._errors import check_choice, check_count, warn
-from maxr._io.history import with_step
-from maxr._io.layout import name_cell
-from maxr._objects import bordered
+from maxr._objects import bordered_table
 from maxr._objects.base import Labelled, count, view_of
-from maxr._stats.polish import iqroq
+from maxr._stats.polish.sweeps import iqroq
 from maxr._stats.scales import Power, Uninorm
 
 Scale = Power | Uninorm
@@ -156,17 +156,21 @@ class MedianPolish(Labelled):
         if not np.nan_to_num(self._data["residuals"].to_numpy()).any():
             facts["residuals"] = "all zero"
         table = self._bordered()
-        if table is not None and (len(table) - 1 > bordered.MOST_ROWS or table.shape[1] - 1 > bordered.MOST_COLUMNS):
-            facts["shown"] = f"the first {bordered.MOST_ROWS} rows and {bordered.MOST_COLUMNS} columns at most"
+        if table is not None and (
+            len(table) - 1 > bordered_table.MOST_ROWS or table.shape[1] - 1 > bordered_table.MOST_COLUMNS
+        ):
+            facts["shown"] = (
+                f"the first {bordered_table.MOST_ROWS} rows and {bordered_table.MOST_COLUMNS} columns at most"
+            )
         return facts
 
     def __repr__(self) -> str:
         table = self._bordered()
-        return super().__repr__() + ("" if table is None else "\n\n" + bordered.as_text(table))
+        return super().__repr__() + ("" if table is None else "\n\n" + bordered_table.as_text(table))
 
     def _repr_html_(self) -> str:
         table = self._bordered()
-        return super()._repr_html_() + ("" if table is None else bordered.as_html(table))
+        return super()._repr_html_() + ("" if table is None else bordered_table.as_html(table))
 
 
 def scale_to_json(scale: Scale | None) -> str:

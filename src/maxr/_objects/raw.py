@@ -7,18 +7,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from maxr._analysis.polishing import summarize
+from maxr._analysis.set_summaries import summarize
 from maxr._arrays import Array
+from maxr._dataset import replicates, scale_checks
+from maxr._dataset.history import with_step
+from maxr._dataset.layout import annotation_table, centred
 from maxr._errors import check_choice
-from maxr._io import frames, long_table, replicates, scales
-from maxr._io.history import with_step
-from maxr._io.layout import annotation_table, centred
-from maxr._io.source import PathLike
+from maxr._io.formats import in_memory, long_table
+from maxr._io.text.source import PathLike
 from maxr._objects.base import view_of
 from maxr._objects.data import MAData
 from maxr._objects.experiment import Experiment
 from maxr._objects.polish import warn_unconverged
-from maxr._stats.background import rma_background
+from maxr._stats.preprocessing.background import rma_background
 
 
 class RawData(Experiment):
@@ -31,7 +32,7 @@ class RawData(Experiment):
     @classmethod
     def from_xarray(cls, obj: xr.Dataset | xr.DataArray) -> Self:
         """The reverse of `to_xarray`. In a bare DataArray, coordinates become design and spot columns."""
-        dataset = frames.from_xarray(obj, "intensity", "spot")
+        dataset = in_memory.from_xarray(obj, "intensity", "spot")
         return cls._of(dataset if dataset.attrs["history"] != "[]" else with_step(dataset, "from_xarray"))
 
     @classmethod
@@ -102,7 +103,7 @@ class RawData(Experiment):
             by: A spot column that names each spot's gene, for replicates that are scattered or unequal in number.
         """
         if log:
-            scales.warn_if_logged(self._data)
+            scale_checks.warn_if_logged(self._data)
         dataset = replicates.create(self._data, n_rep, collapse, log, by)
         arguments = {"n_rep": n_rep, "collapse": collapse, "log": log, "center": center, "by": by}
         return MAData._of(with_step(centred(dataset) if center else dataset, "create_data", **arguments))
@@ -119,7 +120,7 @@ class RawData(Experiment):
         if within is not None:
             check_choice("within", within, ("array",))
         (codes, labels), intensity = replicates.groups_by(self._data, by), self._data["intensity"].to_numpy()
-        scales.warn_if_logged(self._data, "Give linear intensities: 2 to the power of these values.")
+        scale_checks.warn_if_logged(self._data, "Give linear intensities: 2 to the power of these values.")
         replicates.warn_of_nonpositive(intensity)
         values, failed = summarize(intensity, codes, by_array=within is not None)
         warn_unconverged(failed, 10, " Their summaries are from the last round.")

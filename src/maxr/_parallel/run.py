@@ -58,18 +58,18 @@ class _JobUnknown:
     """A worker's answer when it was sent only the name of a job that it does not hold."""
 
 
-_held_jobs: OrderedDict[str, Job] = OrderedDict()
-_held_lock = threading.Lock()
-_MOST_HELD = 4
+_cached_jobs: OrderedDict[str, Job] = OrderedDict()
+_cache_lock = threading.Lock()
+_MOST_CACHED = 4
 
 
 def _call_by_name(name: str, pickled: bytes | None, task: Any) -> Any:
-    with _held_lock:
-        if pickled is not None and name not in _held_jobs:
-            _held_jobs[name] = pickle.loads(pickled)
-            while len(_held_jobs) > _MOST_HELD:
-                _held_jobs.popitem(last=False)
-        job = _held_jobs.get(name)
+    with _cache_lock:
+        if pickled is not None and name not in _cached_jobs:
+            _cached_jobs[name] = pickle.loads(pickled)
+            while len(_cached_jobs) > _MOST_CACHED:
+                _cached_jobs.popitem(last=False)
+        job = _cached_jobs.get(name)
     return _JobUnknown() if job is None else _call(job, task)
 
 
@@ -121,7 +121,7 @@ def _on_cluster(job: Job, tasks: Sequence[Any], client: Any) -> Iterator[tuple[i
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
-        held = client.submit(
+        job_future = client.submit(
             pickle.loads, pickle.dumps(job, pickle.HIGHEST_PROTOCOL), key=f"maxr-job-{uuid.uuid4().hex}"
         )
     waiting, running, stream = iter(range(len(tasks))), dict[Any, int](), as_completed(loop=client.loop)
@@ -133,7 +133,9 @@ def _on_cluster(job: Job, tasks: Sequence[Any], client: Any) -> Iterator[tuple[i
             width = 4
         for index in itertools.islice(waiting, max(0, width - len(running))):
             # Pickled, so that Dask does not look inside a task for arrays to compute by itself.
-            future = client.submit(_call_pickled, held, pickle.dumps(tasks[index]), key=f"maxr-{uuid.uuid4().hex}")
+            future = client.submit(
+                _call_pickled, job_future, pickle.dumps(tasks[index]), key=f"maxr-{uuid.uuid4().hex}"
+            )
             running[future] = index
             stream.add(future)
 
@@ -146,7 +148,7 @@ def _on_cluster(job: Job, tasks: Sequence[Any], client: Any) -> Iterator[tuple[i
             yield from zip(indices, results)
     finally:
         if client.status == "running":
-            client.cancel([held, *running])
+            client.cancel([job_future, *running])
 
 
 def _call_pickled(job: Job, task: bytes) -> Any:

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from maxr._io.history import describe
-from maxr._io.output import replacing
-from maxr._io.source import PathLike
+from maxr._dataset.history import describe
+from maxr._io.storage.output import replacing
+from maxr._io.text.source import PathLike
+from maxr._objects import interface
+from maxr._objects.interface import dataset_of, results_of, write_report
 from maxr._objects.test import MATest
 from maxr._report.figures import Parts, quality_figures, test_figures
 from maxr._version import __version__
@@ -20,30 +22,32 @@ _MOST_ROWS = 100_000
 _LIBRARIES = ("numpy", "scipy", "pandas", "xarray", "numba")
 
 
-def write_report(test: MATest, path: PathLike) -> None:
+@write_report.register
+def _write(test: MATest, path: PathLike) -> None:  # type: ignore[misc]
     with replacing(path) as (draft,):
-        draft.write_text(render(test._adjusted), encoding="utf-8")
+        draft.write_text(render(test if "q_tab" in dataset_of(test) else test.adj_pval()), encoding="utf-8")
 
 
 def render(test: MATest) -> str:
     import jinja2
 
     parts, genes = Parts.of(test), test.top_table(None).reset_index()
+    results, of_test, of_fit = results_of(test), interface.describe(test), interface.describe(parts.fit)
     libraries = {"maxr": __version__, "Python": platform.python_version()} | {
         name: version(name) for name in _LIBRARIES
     }
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     return environment.get_template("report.html").render(
-        term=test._data.attrs["term"],
-        statistic=test._statistic("Fs"),
-        n_genes=test._data.sizes["gene"],
-        decides=test._p_name(None, "q"),
+        term=dataset_of(test).attrs["term"],
+        statistic=results.statistic("Fs"),
+        n_genes=dataset_of(test).sizes["gene"],
+        decides=results.p_name(None, "q"),
         findings=_findings(test),
-        advice=test._advice(),
-        facts={"data": parts.data._headline()} | parts.fit._facts() | test._facts(),
-        counts={title: _cells(table.reset_index()) for title, table in test._tables().items()},
-        variances=_cells(parts.fit._tables()["Variances"].rename_axis("component").reset_index()),
+        advice=of_test.advice,
+        facts={"data": interface.describe(parts.data).headline} | of_fit.facts | of_test.facts,
+        counts={title: _cells(table.reset_index()) for title, table in of_test.tables.items()},
+        variances=_cells(of_fit.tables["Variances"].rename_axis("component").reset_index()),
         design=_cells(test.design.reset_index(allow_duplicates=True)),
         quality=quality_figures(parts),
         figures=test_figures(test, parts),
@@ -56,9 +60,15 @@ def render(test: MATest) -> str:
 
 
 def _findings(test: MATest) -> list[dict[str, Any]]:
-    counts = test._counts().xs(test._statistic("Fs"), level="statistic")
+    results = results_of(test)
+    counts = results.counts.xs(results.statistic("Fs"), level="statistic")
     return [
-        {"contrast": name, "comparison": test._comparisons()[name], "n": row[test._p_name(None, "q")], **row.to_dict()}
+        {
+            "contrast": name,
+            "comparison": results.comparisons[name],
+            "n": row[results.p_name(None, "q")],
+            **row.to_dict(),
+        }
         for name, row in counts.iterrows()
     ]
 
@@ -82,7 +92,3 @@ def _gene_table(genes: pd.DataFrame) -> dict[str, Any]:
             json.dumps(column.astype(object).where(column.notna(), None).tolist(), default=str)
         )
     return {"names": list(columns), "columns": list(columns.values())}
-
-
-# The objects lie below the plots, so MATest.report reaches this layer through a hook.
-MATest._write_report = write_report

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from maxr import pl
-from maxr._io import columns
-from maxr._io.layout import ANNOTATION
+from maxr._dataset import columns
+from maxr._dataset.layout import ANNOTATION
 from maxr._objects.data import MAData
 from maxr._objects.fit import MAFit
+from maxr._objects.interface import data_of, dataset_of, fit_of, wrap
 from maxr._objects.test import MATest
 
 _MOST_PANELS, _MOST_CONTRASTS, _MOST_CELLS = 30, 12, 4_000_000
@@ -24,8 +25,8 @@ class Parts(NamedTuple):
 
     @classmethod
     def of(cls, test: MATest) -> "Parts":
-        fit = test._data.drop_dims("contrast").rename(fit_status="status")
-        return cls(MAData._of(fit[["values", "flag", "offset"]]), MAFit._of(fit))
+        fit = fit_of(test)
+        return cls(data_of(fit), fit)
 
 
 class Picture(NamedTuple):
@@ -44,13 +45,13 @@ def _picture(figure: Any, caption: str) -> Picture:
 
 def quality_figures(parts: Parts) -> list[Picture]:
     """A large experiment is shown by evenly spaced arrays and genes."""
-    dataset = parts.fit._data
+    dataset = dataset_of(parts.fit)
     n_arrays, n_dyes, n_genes = dataset["values"].shape[:3]
     n_shown = min(n_arrays, max(1, _MOST_PANELS // (1 if n_dyes == 2 else n_dyes)))
     arrays = list(dataset.indexes["array"][np.linspace(0, n_arrays - 1, n_shown).round().astype(int)])
     step = -(-dataset["values"].size // _MOST_CELLS)
     dataset = dataset.isel(gene=slice(None, None, step)).compute()
-    data, fit = MAData._of(dataset), MAFit._of(dataset)
+    data, fit = wrap(MAData, dataset), wrap(MAFit, dataset)
     note = f" Shown: {n_shown} of {n_arrays} arrays." * (n_shown < n_arrays)
     note += f" Shown: {dataset.sizes['gene']:,} of {n_genes:,} genes." * (step > 1)
     pictures = [
@@ -70,9 +71,9 @@ def quality_figures(parts: Parts) -> list[Picture]:
 
 
 def test_figures(test: MATest, parts: Parts) -> dict[str, Picture]:
-    n_contrasts = test._data.sizes["contrast"]
+    n_contrasts = dataset_of(test).sizes["contrast"]
     note = f" Shown: the first {_MOST_CONTRASTS} of {n_contrasts} contrasts." * (n_contrasts > _MOST_CONTRASTS)
-    test = MATest._of(test._data.isel(contrast=slice(_MOST_CONTRASTS)))
+    test = wrap(MATest, dataset_of(test).isel(contrast=slice(_MOST_CONTRASTS)))
     return {
         "pvalues": _picture(pl.pvalues(test), "p-values. The histogram should be flat, but for a peak at 0." + note),
         "volcano": _picture(pl.volcano(test), "Evidence against effect." + note),

@@ -1,16 +1,22 @@
 """How kernels are compiled and cached."""
 
 import hashlib
+import os
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+from maxr._errors import warn
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Threads come from maxr._parallel, since numba's own are not safe across forks and callers' threads.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_NUMBA_SETTINGS = ("OPT", "BOUNDSCHECK", "DEBUGINFO", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX")
+_NEWEST_TRIED = (0, 68)
 
 
 def compiled(function: Function) -> Function:
@@ -25,23 +31,35 @@ def inner(function: Function) -> Function:
 
 def engine_entry(function: Function) -> Function:
     """Compile an entry to the kernels package. It allocates nothing."""
-    # numba notices changes to a function's own file only; these call into their neighbours too.
-    function.__qualname__ += _kernels_digest()
     return _cached(function, _OPTIONS | {"_nrt": False})
 
 
-def _jit(function: Callable[..., Any], **options: Any) -> Any:
+@cache
+def checked_numba() -> Any:
+    """numba itself. The kernels lean on its internals, which any release may change."""
     import numba
 
-    return numba.njit(**options)(function)
+    if tuple(map(int, re.findall(r"\d+", numba.__version__)[:2])) > _NEWEST_TRIED:
+        newest = f"{_NEWEST_TRIED[0]}.{_NEWEST_TRIED[1]}"
+        warn(
+            f"maxr has been tried with numba up to {newest}, and this is {numba.__version__}. If compiling fails, "
+            f"install the one that was tried: pip install 'numba=={newest}.*'"
+        )
+    return numba
+
+
+def _jit(function: Callable[..., Any], **options: Any) -> Any:
+    return checked_numba().njit(**options)(function)
 
 
 def _cached(function: Function, options: dict[str, Any]) -> Function:
     """numba is imported by the first call, not by `import maxr`."""
     made: dict[None, Any] = {}
+    name = function.__qualname__
 
     def call(*arguments: Any) -> Any:
         if not made:
+            function.__qualname__ = f"{name}_{cache_key(function, options)}"  # which names its files in the cache
             dispatcher = _jit(function, **options)
             with suppress(RuntimeError, OSError):  # a read-only install, and a read-only home
                 dispatcher._cache = _forgiving_cache()(function)
@@ -49,6 +67,16 @@ def _cached(function: Function, options: dict[str, Any]) -> Function:
         return made[None](*arguments)
 
     return cast(Function, call)
+
+
+def cache_key(function: Callable[..., Any], options: dict[str, Any]) -> str:
+    """Of all that shapes the compiled code. numba itself notices only its version, the processor and the one file."""
+    own = Path(function.__code__.co_filename)
+    files = [Path(__file__), *(sorted(own.parent.glob("*.py")) if own.parent.name == "kernels" else [own])]
+    constants = {name: value for name, value in function.__globals__.items() if isinstance(value, int | float)}
+    settings = {name: os.environ.get(f"NUMBA_{name}") for name in _NUMBA_SETTINGS}
+    text = repr([sorted(each.items()) for each in (options, constants, settings)])
+    return hashlib.sha256(b"".join([text.encode(), *(path.read_bytes() for path in files)])).hexdigest()[:10]
 
 
 @cache
@@ -71,9 +99,3 @@ def _forgiving_cache() -> Any:
                 super().save_overload(sig, data)
 
     return ForgivingCache
-
-
-@cache
-def _kernels_digest() -> str:
-    sources = sorted((Path(__file__).parent / "kernels").glob("*.py"))
-    return "_" + hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]

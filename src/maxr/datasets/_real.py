@@ -3,9 +3,10 @@
 import os
 from pathlib import Path
 
+from maxr._dataset.history import with_step
 from maxr._errors import FileFormatError, Unavailable
-from maxr._io import rdata
-from maxr._io.history import with_step
+from maxr._io.formats import rdata
+from maxr._objects.interface import wrap
 from maxr._objects.raw import RawData
 
 _BASE_URL = "https://raw.githubusercontent.com/cran/maanova/1.4.1/data/"
@@ -41,7 +42,7 @@ def abf1() -> RawData:
 
 
 def _load(name: str) -> RawData:
-    return RawData._of(with_step(rdata.read(_fetch(name), None).drop_attrs(deep=False), f"datasets.{name}"))
+    return wrap(RawData, with_step(rdata.read(_fetch(name), None).drop_attrs(deep=False), f"datasets.{name}"))
 
 
 def _fetch(name: str) -> Path:

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from maxr._dataset.history import with_step
+from maxr._dataset.layout import raw_dataset
 from maxr._errors import check_choice, check_count
-from maxr._io.design_file import design_grid, factor
-from maxr._io.history import with_step
-from maxr._io.layout import raw_dataset
+from maxr._io.sheets.sheet import design_grid, factor
 from maxr._labels import as_text
+from maxr._objects.interface import wrap
 from maxr._objects.raw import RawData
 from maxr._seeds import seed_of
 
@@ -64,7 +65,7 @@ def simulate(design: str = "reference", n_genes: int = 1000, rng: int | np.rando
     spots |= {f"effect_{group}": effect + 0.0 for group, effect in zip(_GROUPS, effects)}
     names = [f"gene{k + 1:0{len(str(n_genes))}}" for k in range(n_genes)]
     dataset = raw_dataset(design_grid(pd.DataFrame(table), "The design"), pd.DataFrame(spots, names), 2**values)
-    return RawData._of(with_step(dataset, "simulate", design=design, n_genes=n_genes, rng=seed))
+    return wrap(RawData, with_step(dataset, "simulate", design=design, n_genes=n_genes, rng=seed))
 
 
 def _samples(design: str) -> np.ndarray:

@@ -5,7 +5,7 @@ from pathlib import Path
 import xarray as xr
 
 from maxr._errors import check_choice
-from maxr._io.two_way import read_two_way
+from maxr._io.formats.two_way import read_two_way
 
 # The columns' dimension. The rows' is named in each file.
 _COLUMNS = {

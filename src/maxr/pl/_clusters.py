@@ -3,7 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from maxr._objects.cluster import ConsensusGroups, ConsensusTree, MACluster
+from maxr._objects.cluster import MACluster
+from maxr._objects.consensus_groups import ConsensusGroups
+from maxr._objects.consensus_tree import ConsensusTree
+from maxr._objects.interface import dataset_of, tree_children
 from maxr.pl import _canvas as canvas
 from maxr.pl._canvas import Axes, Figure
 from maxr.pl._fits import draw_profiles
@@ -19,20 +22,24 @@ def consensus(result: ConsensusTree | ConsensusGroups | MACluster, *, ax: Axes |
 
 
 def _groups(result: ConsensusGroups, ax: Axes | None) -> Figure:
-    group, effects = result.group.to_numpy(), result.effects.transpose(result._leaf, ...)
+    group, effects = result.group.to_numpy(), result.effects.transpose(dataset_of(result).attrs["leaf"], ...)
     shown = sorted(set(group), key=lambda k: (k < 0, k))
-    across = result._data.attrs["term"] if result._leaf == "gene" else "gene"
+    across = dataset_of(result).attrs["term"] if dataset_of(result).attrs["leaf"] == "gene" else "gene"
     figure, axes = canvas.panels(len(shown), ax, (across, "effect"))
     for each, k in zip(axes, shown):
         members = effects.to_numpy()[group == k]
         draw_profiles(each, members, effects.indexes[effects.dims[1]], colour=canvas.GREY if k < 0 else canvas.BLUE)
-        named = ", ".join(effects.indexes["level"][group == k]) if result._leaf == "level" else f"{len(members)} genes"
+        named = (
+            ", ".join(effects.indexes["level"][group == k])
+            if dataset_of(result).attrs["leaf"] == "level"
+            else f"{len(members)} genes"
+        )
         canvas.title(each, f"{'unassigned' if k < 0 else f'group {k}'}: {named}")
     return figure
 
 
 def _tree(tree: ConsensusTree, ax: Axes | None) -> Figure:
-    children, support = tree._children(), tree._data["support"].to_numpy()
+    children, support = tree_children(tree), dataset_of(tree)["support"].to_numpy()
     leaves, pending = [], list[int | str]([-1])
     while pending:
         node = pending.pop()
@@ -40,8 +47,13 @@ def _tree(tree: ConsensusTree, ax: Axes | None) -> Figure:
             leaves.append(node)
         else:
             pending += children[node][::-1]
-    named, what = len(leaves) <= _MOST_NAMED, "gene" if tree._leaf == "gene" else tree._data.attrs["term"]
-    caption = f"clades in over {tree._data.attrs['level']:.0%} of the trees" + (", with their support" if named else "")
+    named, what = (
+        len(leaves) <= _MOST_NAMED,
+        "gene" if dataset_of(tree).attrs["leaf"] == "gene" else dataset_of(tree).attrs["term"],
+    )
+    caption = f"clades in over {dataset_of(tree).attrs['level']:.0%} of the trees" + (
+        ", with their support" if named else ""
+    )
     figure, (ax,) = canvas.panels(
         1, ax, (caption, what), size=(5.2, np.clip(0.17 * len(leaves), 2.8, 17) if named else 7)
     )

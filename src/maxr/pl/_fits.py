@@ -6,7 +6,8 @@ import numpy as np
 import scipy
 
 from maxr._objects.fit import MAFit
-from maxr._objects.selection import select
+from maxr._objects.interface import dataset_of, wrap
+from maxr._requests.selection import select
 from maxr.pl import _canvas as canvas
 from maxr.pl._canvas import Axes, Figure
 
@@ -14,11 +15,11 @@ from maxr.pl._canvas import Axes, Figure
 def resiplot(fit: MAFit, array: Any = None, *, ax: Axes | None = None) -> Figure:
     """Residuals against fitted values, a panel an array. `array` chooses arrays by label."""
     canvas.expect(fit, MAFit)
-    chosen = slice(None) if array is None else select(fit._data, "array", array)
+    chosen = slice(None) if array is None else select(dataset_of(fit), "array", array)
     fitted, residuals = fit.fitted.to_numpy()[chosen], fit.residuals.to_numpy()[chosen]
     figure, axes = canvas.panels(len(fitted), ax, ("fitted value", "residual"))
-    dyes = fit._data.indexes["dye"]
-    for name, each, x, y in zip(fit._data.indexes["array"][chosen], axes, fitted, residuals):
+    dyes = dataset_of(fit).indexes["dye"]
+    for name, each, x, y in zip(dataset_of(fit).indexes["array"][chosen], axes, fitted, residuals):
         canvas.zero_line(each)
         for k, dye in enumerate(dyes):
             style: dict[str, Any] = (
@@ -52,7 +53,7 @@ def varplot(fit: MAFit, *, ax: Axes | None = None) -> Figure:
 def geneprofile(fit: MAFit, term: str, genes: Any = None, *, ax: Axes | None = None) -> Figure:
     """Genes' effects across a term's levels, a line a gene. Up to 12 are named; more are drawn with their mean."""
     canvas.expect(fit, MAFit)
-    chosen = fit if genes is None else MAFit._of(fit._data.isel(gene=select(fit._data, "gene", genes)))
+    chosen = fit if genes is None else wrap(MAFit, dataset_of(fit).isel(gene=select(dataset_of(fit), "gene", genes)))
     effects = chosen.effects(term)
     figure, (ax,) = canvas.panels(1, ax, (str(effects.name), "effect"))
     draw_profiles(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from maxr._objects.interface import bordered_table, dataset_of, iqroq_curve
 from maxr._objects.iqroq import IQRoQ
 from maxr._objects.polish import MedianPolish
 from maxr.pl import _canvas as canvas
@@ -14,10 +15,10 @@ from maxr.pl._canvas import Axes, Figure
 def iqroq(result: IQRoQ, *, ax: Axes | None = None) -> Figure:
     """Each dimension's curve, with its best lambda marked: a panel each, or all in `ax`."""
     canvas.expect(result, IQRoQ)
-    dims, lambdas = result._data.indexes["effect"], result._data["lam"].to_numpy()
+    dims, lambdas = dataset_of(result).indexes["effect"], dataset_of(result)["lam"].to_numpy()
     figure, axes = canvas.panels(len(dims) if ax is None else 1, ax, ("λ", "IQRoQ"), share=False)
     for k, dim in enumerate(dims):
-        (lam, doubt), curve, each = result._peak(dim), result._curve(dim), axes[k % len(axes)]
+        (curve, lam, doubt), each = iqroq_curve(result, dim), axes[k % len(axes)]
         curve = np.where(np.isfinite(curve), curve, np.nan)
         label = f"{canvas.plain(dim)}: best at {lam:g}" + (", no clear peak" if doubt else "")
         each.plot(lambdas, curve, color=canvas.SERIES[k % 7], linestyle=canvas.LINES[k % 4], label=label)
@@ -29,7 +30,7 @@ def iqroq(result: IQRoQ, *, ax: Axes | None = None) -> Figure:
 def polish(result: MedianPolish) -> Figure:
     """Heat maps of one table's data and residuals, with its row and column effects in the margins."""
     canvas.expect(result, MedianPolish)
-    bordered = MedianPolish._of(result._data.compute())._bordered()
+    bordered = bordered_table(result)
     if bordered is None:
         raise ValueError(
             "This plot draws one two-way table. Select one with .sel(), and polish that over two dimensions."
@@ -69,7 +70,7 @@ def polish(result: MedianPolish) -> Figure:
 def operator(result: MedianPolish, *, ax: Axes | None = None) -> Figure:
     """How two values a and b combine under the polish's transform, from its neutral element across the data."""
     canvas.expect(result, MedianPolish)
-    data = result._data.get("original", result.fitted + result.residuals)
+    data = dataset_of(result).get("original", result.fitted + result.residuals)
     neutral = 0 if result.transform is None else float(result.transform.inverse(0))
     low, high = min(float(data.min()), neutral), max(float(data.max()), neutral)
     if not low < high:

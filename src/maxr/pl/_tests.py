@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from maxr._objects.interface import dataset_of, results_of
 from maxr._objects.test import MATest
 from maxr.pl import _canvas as canvas
 from maxr.pl._canvas import Axes, Figure
@@ -37,22 +38,26 @@ def volcano(
         p: The p-values that decide that. The height is the p-value before adjustment.
     """
     canvas.expect(test, MATest)
+    results = results_of(test)
     names = [statistic or "Fs"] if statistic is None or isinstance(statistic, str) else list(statistic)
     names, contrasts, decides = (
-        [test._statistic(name) for name in names],
-        test._contrasts(contrast),
-        test._p_name(p, "q"),
+        [results.statistic(name) for name in names],
+        results.contrasts(contrast),
+        results.p_name(p, "q"),
     )
     height, signed = decides.replace("q_", "p_"), bool((test.df_num == 1).all())
     labels = ("effect" if signed else "range of the effects", f"-log10 {_MEANING[height]}")
     figure, axes = canvas.panels(
         len(contrasts) * len(names), ax, labels, columns=len(names) if len(names) > 1 else None
     )
-    flagged = test._flagged()
+    flagged = results.flagged
     for each, (name, chosen) in zip(axes, [(name, chosen) for name in contrasts for chosen in names]):
-        x, y = test._column("effect", chosen, name), -np.log10(np.maximum(test._column(height, chosen, name), 1e-300))
-        others = [other for other in test._data.indexes["statistic"] if other != chosen and statistic is None]
-        found = {s: test._passes(alpha, decides, s, name) for s in [chosen, *others]}
+        x, y = (
+            results.column("effect", chosen, name),
+            -np.log10(np.maximum(results.column(height, chosen, name), 1e-300)),
+        )
+        others = [other for other in dataset_of(test).indexes["statistic"] if other != chosen and statistic is None]
+        found = {s: results.passes(alpha, decides, s, name) for s in [chosen, *others]}
         groups = [
             (~found[chosen], canvas.GREY, "other genes"),
             (found[chosen], canvas.BLUE, f"{_MEANING[decides]} ≤ {alpha:g}"),
@@ -84,7 +89,7 @@ def volcano(
                     color=colour,
                     label=f"{other} but not {chosen}",
                 )
-        canvas.title(each, f"{test._comparisons()[name]}, {chosen}")
+        canvas.title(each, f"{results.comparisons[name]}, {chosen}")
     canvas.legend(figure, axes)
     return figure
 
@@ -97,12 +102,13 @@ def pvalues(
     `p` defaults to ``p_perm``, else ``p_tab``.
     """
     canvas.expect(test, MATest)
-    statistic, contrasts, name = test._statistic(statistic), test._contrasts(contrast), test._p_name(p, "p")
+    results = results_of(test)
+    statistic, contrasts, name = results.statistic(statistic), results.contrasts(contrast), results.p_name(p, "p")
     figure, axes = canvas.panels(len(contrasts), ax, (f"{_MEANING[name]} of {statistic}", "genes"))
     for each, chosen in zip(axes, contrasts):
-        values = test._adjusted._column(name, statistic, chosen)
+        values = results.column(name, statistic, chosen)
         counts = each.hist(values[~np.isnan(values)], bins=20, range=(0, 1), color=canvas.BLUE, edgecolor="white")[0]
         each.axhline(np.mean(counts), color=canvas.INK, linestyle="--", linewidth=1, label="if no gene responded")
-        canvas.title(each, test._comparisons()[chosen])
+        canvas.title(each, results.comparisons[chosen])
     canvas.legend(figure, axes)
     return figure

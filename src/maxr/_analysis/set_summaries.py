@@ -1,0 +1,58 @@
+"""Median polish of many tables, in blocks that fit the processor's cache."""
+
+from collections.abc import Callable
+from contextlib import closing
+
+import numpy as np
+
+from maxr._arrays import Array
+from maxr._labels import members
+from maxr._parallel.run import run
+from maxr._stats.polish.sweeps import polish
+
+_CELLS_PER_BLOCK = 2**18
+
+
+def polish_all(
+    values: Array, n_dims: int, max_iter: int, eps: float, scale: Callable[[Array], Array] | None
+) -> tuple[Array, ...]:
+    """Polish the last `n_dims` axes: overall, n_iter, converged, residuals, then each axis' effects."""
+    batch, shape = values.shape[:-n_dims], values.shape[-n_dims:]
+    n_tables, size = int(np.prod(batch)), max(1, _CELLS_PER_BLOCK // int(np.prod(shape)))
+    kinds = [((), float), ((), np.int64), ((), bool), (shape, float), *(((length,), float) for length in shape)]
+    out = [np.empty((n_tables, *tail), dtype) for tail, dtype in kinds]
+
+    def job(start: int) -> None:
+        # Indexed, not reshaped, which would copy all of a transposed array.
+        block = values[np.unravel_index(range(start, min(start + size, n_tables)), batch)] if batch else values[None]
+        result = polish(block if scale is None else scale(block), max_iter, eps)
+        for whole, part in zip(out, [*result[:4], *result.effects]):
+            whole[start : start + size] = part
+
+    with closing(run(job, range(0, n_tables, size))) as results:
+        list(results)
+    return tuple(array.reshape(batch + array.shape[1:]) for array in out)
+
+
+def summarize(intensity: Array, codes: Array, by_array: bool) -> tuple[Array, int]:
+    """(array, dye, set) overall plus channel effects of log2 intensities, and how many polishes did not converge."""
+    n_arrays, n_dyes, _ = intensity.shape
+    order, starts, sizes = members(codes)
+    out, blocks = np.empty((n_arrays, n_dyes, len(sizes))), []
+    for size in np.unique(sizes):
+        sets = np.flatnonzero(sizes == size)
+        blocks += np.array_split(sets, min(len(sets), 1 + len(sets) * size * n_arrays * n_dyes // _CELLS_PER_BLOCK))
+
+    def job(sets: Array) -> int:
+        block = intensity.take(order[starts[sets, None] + np.arange(sizes[sets[0]])], axis=2)  # (array, dye, set, spot)
+        block[block <= 0] = np.nan
+        np.log2(block, out=block)
+        tables = block.transpose(2, 0, 3, 1) if by_array else block.transpose(2, 3, 0, 1)
+        result = polish(tables.reshape(-1, block.shape[3], n_dyes if by_array else n_arrays * n_dyes), 10, 0.01)
+        out[:, :, sets] = (
+            (result.overall[:, None] + result.effects[1]).reshape(len(sets), n_arrays, n_dyes).transpose(1, 2, 0)
+        )
+        return int((~result.converged).sum())
+
+    with closing(run(job, blocks)) as results:
+        return out, sum(count for _, count in results)

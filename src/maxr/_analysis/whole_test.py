@@ -1,0 +1,86 @@
+"""A whole test: the statistics, the shuffles that suit each hypothesis, and what the user must be told."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from maxr._analysis import cautions
+from maxr._analysis.measurements import Measurements, Results
+from maxr._analysis.model_checks import check_model
+from maxr._analysis.permutation import ObservedTest, choose_pool
+from maxr._analysis.rehearsal import Choice, Rehearsal
+from maxr._analysis.table_tests import Options, table_tests
+from maxr._arrays import Array
+from maxr._design.hypotheses import Hypotheses
+from maxr._design.model_matrices import Model
+from maxr._design.schemes import Plan
+from maxr._errors import DesignError
+from maxr._parallel.progress import progress_bar
+from maxr._stats.models.status import has_result
+from maxr._stats.testing.shrink import typical_ratios
+
+_GENES_CHECKED = 600
+
+
+class Outcome(NamedTuple):
+    results: Results  # (gene, hypothesis, ...)
+    shuffles: list[dict[str, Any]]  # what was done for each hypothesis
+    cautions: list[str]
+
+
+def test_genes(
+    model: Model,
+    hypotheses: Hypotheses,
+    measurements: Measurements,
+    fit: Results,
+    names: Array,
+    options: Options,
+    plan: Plan,
+    executor: Any,
+    progress: bool | None,
+) -> Outcome:
+    fitted = np.flatnonzero(has_result(fit["status"]))
+    # Rounded, so that the order of the genes cannot show in the last digit.
+    ratios = typical_ratios(fit["variance"][fitted]).astype(np.float32).astype(float)
+    some = _some_values(measurements, fitted, fit["mean"])
+    table = table_tests(model, hypotheses, measurements, fit, options, executor, progress)
+    if np.isnan(table.p_own).all():
+        raise DesignError(
+            f"No gene can be tested for {hypotheses.names[0]!r}: each lacks the values for one of its levels, or has "
+            "no denominator df. Test contrasts between the levels that have values, or use a simpler model."
+        )
+    rehearsal = Rehearsal(model, hypotheses, plan, ratios, np.isnan(some))
+    choices = [rehearsal.choose(h) for h in range(len(hypotheses.names))] if plan.n_perm else []
+    said = check_model(model, hypotheses, some, ratios, [choice.permutation.scheme for choice in choices])
+    said += cautions.variance_floor(fit["variance"]) if "Fs" in options.statistics else []
+    if not choices:
+        said += cautions.boundary_df(model, hypotheses, fit, table.results) if options.ddf == "satterthwaite" else []
+        return Outcome(table.results, [], said)
+    results, done = _shuffle(choices, ObservedTest(measurements, fit, names, options, table), plan, executor, progress)
+    said += [text for pair in zip(hypotheses.names, choices) for text in cautions.doubtful_shuffles(*pair)]
+    said += cautions.sparse_genes(options.statistics, fit["n_obs"], table.p_own, results) if plan.pool else []
+    return Outcome(results, done, said)
+
+
+def _some_values(measurements: Measurements, fitted: Array, mean: Array) -> Array:
+    """Of genes spread over the range of means, and so the same in any order. Of lazy data, one slab is read."""
+    if not isinstance(measurements.values, np.ndarray):
+        fitted = fitted[fitted < max(measurements.slabs()[0].stop, fitted[: 10 * _GENES_CHECKED].max() + 1)]
+    ranked, count = fitted[np.argsort(mean[fitted])], min(len(fitted), _GENES_CHECKED)
+    chosen = ranked[np.arange(count) * len(ranked) // count]
+    # Interleaved, so that the first few are spread too.
+    order = np.argsort(np.arange(count) % 3, kind="stable")
+    return measurements.genes(np.sort(chosen)).load()[:, np.argsort(np.argsort(chosen))[order]]
+
+
+def _shuffle(
+    choices: list[Choice], observed: ObservedTest, plan: Plan, executor: Any, progress: bool | None
+) -> tuple[Results, list[dict[str, Any]]]:
+    each, done, total = [], [], sum(choice.permutation.scheme.count for choice in choices)
+    with progress_bar(progress, total, "Shuffling", "shuffles") as advance:
+        for h, (permutation, _) in enumerate(choices):
+            pool, scheme = choose_pool(observed.table.p_own[:, h], plan), permutation.scheme
+            each.append(permutation.run(observed, h, pool, executor, advance))
+            count = {"n_perm": scheme.count + scheme.exhaustive, "exhaustive": scheme.exhaustive}
+            done.append(count | {"shuffled": scheme.description, "n_pool": len(pool)})
+    return observed.table.results | {name: np.stack([part[name] for part in each], axis=1) for name in each[0]}, done

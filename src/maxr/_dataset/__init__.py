@@ -1,0 +1,1 @@
+"""The xarray Dataset that every object holds: its layout, tables and history."""

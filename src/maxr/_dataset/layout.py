@@ -1,0 +1,247 @@
+"""The Dataset of an experiment: channels on an array x dye grid, with the design and the annotation as coordinates."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from maxr._arrays import Array
+from maxr._dataset import columns
+from maxr._errors import DesignError, listing, suggest
+from maxr._labels import as_text, make_unique
+
+DESIGN, ANNOTATION = "design", "annotation"
+GRID = ("metarow", "metacol", "row", "col")
+# Every name that the package gives a dimension or a variable. A user's column of such a name is stored under another.
+RESERVED = frozenset(
+    {"array", "dye", "gene", "spot", "rep", "component", "level", "contrast", "statistic", "draw"}
+    | {"channel", "present", "reference", "intensity", "background", "values", "flag", "offset"}
+    | {"variance", "df", "loglik", "n_obs", "mean", "status", "fit_status"}
+    | {"F", "df_num", "df_den", "effect", "se", "p_tab", "p_perm", "p_fwer", "p_batch", "q_tab", "q_perm"}
+)
+
+
+class ChannelGrid:
+    """Where each row of a design lies on the array x dye grid, which may have holes."""
+
+    def __init__(
+        self,
+        design: pd.DataFrame,
+        array: Array | str | None,
+        dye: Array | str | None,
+        reference: Array | str | None = None,
+        dye_order: Array | None = None,
+    ) -> None:
+        """`array`, `dye` and `reference` each name a column, or give one value a row."""
+        if not len(design):
+            raise DesignError("The design has no rows. Give one row a channel.")
+        self.channels = as_text(design.index)
+        _check_unique("Channel", self.channels)
+        if dye is not None and array is None:
+            raise DesignError(f"dye={dye!r} needs array= too: name the column that tells which channels ran together.")
+        array_labels = self.channels if array is None else _labels(design, array)
+        dye_labels = np.full(len(design), "1", dtype=object) if dye is None else _labels(design, dye)
+        (self.array_of, self.arrays), (self.dye_of, self.dyes) = pd.factorize(array_labels), pd.factorize(dye_labels)
+        if dye_order is not None:
+            self.dyes = np.array([label for label in dye_order if label in set(self.dyes)], dtype=object)
+            self.dye_of = pd.Index(self.dyes).get_indexer(dye_labels)
+        cell = pd.Index(self.array_of * len(self.dyes) + self.dye_of)
+        if cell.has_duplicates:
+            same = cell == cell[cell.duplicated()][0]
+            raise DesignError(
+                f"Channels {listing(self.channels[same])} are all array {array_labels[same][0]!r}, dye "
+                f"{dye_labels[same][0]!r}. Give each channel its own array and dye."
+            )
+        self.rows = np.full((len(self.arrays), len(self.dyes)), -1)
+        self.rows[self.array_of, self.dye_of] = np.arange(len(design))
+        self.reference = _reference(design, reference)
+        self.design = design.copy(deep=False)
+        for name, codes, labels in (("Dye", self.dye_of, self.dyes), ("Array", self.array_of, self.arrays)):
+            if name not in design.columns:
+                self.design.insert(0, name, pd.Categorical.from_codes(codes, labels))
+
+    def coords(self) -> dict[str, Any]:
+        dims, present = ("array", "dye"), self.rows >= 0
+        return {
+            "array": text_index(self.arrays),
+            "dye": text_index(self.dyes),
+            "channel": (dims, np.where(present, self.channels[self.rows], "")),
+            "present": (dims, present),
+            "reference": (dims, self.reference[self.rows] & present),
+        } | columns.to_coords(self.design, DESIGN, dims, np.maximum(self.rows, 0), RESERVED)
+
+    def empty(self, *shape: int) -> Array:
+        return np.full((*self.rows.shape, *shape), np.nan)
+
+    def place(self, by_channel: Array) -> Array:
+        """A new (array, dye, ...) array from (channel, ...) values."""
+        out = self.empty(*by_channel.shape[1:])
+        out[self.array_of, self.dye_of] = by_channel
+        return out
+
+
+def text_index(labels: Any) -> pd.Index:
+    return pd.Index(np.array(labels, dtype=object), dtype=object)
+
+
+def _check_unique(what: str, labels: Array) -> None:
+    twice = pd.Index(labels, dtype=object).duplicated()
+    if twice.any():
+        raise DesignError(f"{what} {labels[twice][0]!r} stands more than once. Give each its own name.")
+
+
+def _column(design: pd.DataFrame, name: str) -> pd.Series:
+    if name not in design.columns:
+        raise DesignError(f"The design has no column {name!r}. {suggest(name, design.columns)}")
+    if design[name].isna().any():
+        raise DesignError(
+            f"Design column {name!r} has no value for {listing(design.index[design[name].isna()])}. Fill it in."
+        )
+    return design[name]
+
+
+def _labels(design: pd.DataFrame, labels: Array | str) -> Array:
+    return as_text(labels if isinstance(labels, np.ndarray) else _column(design, labels))
+
+
+def _reference(design: pd.DataFrame, reference: Array | str | None) -> Array:
+    if reference is None:
+        return np.zeros(len(design), dtype=bool)
+    if isinstance(reference, np.ndarray) and reference.shape == (len(design),):
+        flags = reference.astype(bool)
+    elif isinstance(reference, str) and _column(design, reference).astype(object).isin([True, False]).all():
+        flags = design[reference].to_numpy(dtype=bool, copy=True)
+    else:
+        raise DesignError(
+            f"reference={reference!r} must name a design column of True and False, True for reference channels."
+        )
+    if flags.all():
+        raise DesignError(
+            "Every channel is marked as the reference, so there is nothing to compare. Mark only the reference."
+        )
+    return flags
+
+
+def annotation_coords(annotation: pd.DataFrame, dim: str, taken: Collection[str]) -> dict[str, Any]:
+    """The index holds the IDs, which may repeat."""
+    if not len(annotation):
+        raise ValueError(f"The data have no {dim}s. Give at least one.")
+    ids, annotation = as_text(annotation.index), annotation.copy(deep=False)
+    if "gene_id" not in annotation.columns:
+        annotation.insert(0, "gene_id", ids)
+    coords = columns.to_coords(annotation, ANNOTATION, (dim,), np.arange(len(ids)), {*RESERVED, *taken})
+    return {dim: text_index(make_unique(ids))} | coords
+
+
+def raw_dataset(
+    grid: ChannelGrid, spots: pd.DataFrame, intensity: Array, flag: Array | None = None, background: Array | None = None
+) -> xr.Dataset:
+    """Takes over the arrays, which are (array, dye, spot) and (array, spot)."""
+    dims, coords = ("array", "dye", "spot"), grid.coords()
+    flag = np.zeros(intensity.shape[::2], dtype=bool) if flag is None else flag
+    variables: dict[str, Any] = {"intensity": (dims, intensity), "flag": (dims[::2], flag)}
+    variables |= {} if background is None else {"background": (dims, background)}
+    dataset = xr.Dataset(variables, coords | annotation_coords(spots, "spot", coords))
+    check_finite(dataset["intensity"])
+    return dataset
+
+
+def data_dataset(grid: ChannelGrid, genes: pd.DataFrame, values: Any, flag: Array | None = None) -> xr.Dataset:
+    """Takes over the arrays, which are (array, dye, gene) and (array, gene), with a last axis of replicates if any."""
+    dims, coords = ("array", "dye", "gene", "rep")[: values.ndim], grid.coords()
+    # One shared False: the flags of a lazy array must not take an eighth of its size.
+    flag = np.broadcast_to(np.zeros(1, dtype=bool), (values.shape[0], *values.shape[2:])) if flag is None else flag
+    variables = {
+        "values": (dims, values),
+        "flag": ((dims[0], *dims[2:]), flag),
+        "offset": (dims[:2], np.zeros(values.shape[:2])),
+    }
+    coords |= {"rep": np.arange(1, values.shape[3] + 1)} if values.ndim == 4 else {}
+    dataset = xr.Dataset(variables, coords | annotation_coords(genes, "gene", coords))
+    check_finite(dataset["values"])
+    return dataset
+
+
+def check_finite(values: xr.DataArray) -> None:
+    """Lazy values are checked as they are read."""
+    data = values.data
+    if (
+        isinstance(data, np.ndarray)
+        and np.isinf([np.fmin.reduce(data, axis=None), np.fmax.reduce(data, axis=None)]).any()
+    ):
+        raise ValueError(
+            f"The value at {name_cell(values, np.isinf(data))} is infinite, as the log of 0 is. Replace it with NaN, "
+            "for missing."
+        )
+
+
+def name_cell(values: xr.DataArray, where: Array) -> str:
+    """The labels of the first cell where `where` holds."""
+    position = np.unravel_index(np.argmax(where), where.shape)
+    return ", ".join(f"{dim} {str(values[dim].to_numpy()[index])!r}" for dim, index in zip(values.dims, position))
+
+
+def centred(dataset: xr.Dataset) -> xr.Dataset:
+    """Set stage one of the model: each channel's mean over all genes."""
+    values = dataset["values"].data
+    if isinstance(values, np.ndarray):  # an array at a time, to spare a copy of all
+        flat = [array.reshape(len(array), -1) for array in values]
+        sums, counts = np.array([(np.nansum(a, axis=1), (~np.isnan(a)).sum(axis=1)) for a in flat]).swapaxes(0, 1)
+        means = sums / np.maximum(counts, 1)
+    else:
+        means = np.nan_to_num(dataset["values"].mean(dataset["values"].dims[2:]).to_numpy())
+    return dataset.assign(offset=(("array", "dye"), means))
+
+
+def feature_dim(dataset: xr.Dataset) -> str:
+    return "spot" if "spot" in dataset.dims else "gene"
+
+
+def grid_position(dataset: xr.Dataset, what: str, instead: str) -> Array:
+    """(2, spot): each spot's row and column on the whole slide. Replicate spots follow one another."""
+    known = columns.members(dataset, ANNOTATION)
+    if not {"row", "col"} <= set(known):
+        raise ValueError(
+            f"{what} needs each spot's place on the slide, but these data have no grid columns 'row' and 'col'. "
+            f"{instead}, or add them to the data file."
+        )
+    sizes = {dim: dataset.sizes[dim] for dim in (feature_dim(dataset), "rep") if dim in dataset.dims}
+    metarow, metacol, row, col = (
+        dataset.variables[known[name]].set_dims(sizes).to_numpy().astype(float).ravel() if name in known else 1
+        for name in GRID
+    )
+    return np.array([row + np.nanmax(row) * (metarow - 1), col + np.nanmax(col) * (metacol - 1)])
+
+
+def design_table(dataset: xr.Dataset) -> pd.DataFrame:
+    """One row a channel, array by array."""
+    present = dataset["present"].to_numpy()
+    table = {
+        name: columns.decode(dataset.variables[key].to_numpy()[present], dataset.variables[key].attrs)
+        for name, key in columns.members(dataset, DESIGN).items()
+    }
+    return pd.DataFrame(table, index=pd.Index(dataset["channel"].to_numpy()[present], name="channel"))
+
+
+def annotation_table(dataset: xr.Dataset) -> pd.DataFrame:
+    """One row a spot or gene. What differs between replicate spots is the first one's."""
+    dim = feature_dim(dataset)
+    table = {
+        name: columns.decode(
+            dataset.variables[key].to_numpy().reshape(dataset.sizes[dim], -1)[:, 0], dataset[key].attrs
+        )
+        for name, key in columns.members(dataset, ANNOTATION).items()
+    }
+    return pd.DataFrame(table, index=pd.Index(dataset[dim].to_numpy().copy(), name=dim))
+
+
+def with_design(dataset: xr.Dataset, design: pd.DataFrame) -> xr.Dataset:
+    """With another table for the same channels."""
+    dataset, present = dataset.drop_vars(list(columns.members(dataset, DESIGN).values())), dataset["present"].to_numpy()
+    rows, taken = (
+        np.maximum(np.cumsum(present) - 1, 0).reshape(present.shape),
+        {*RESERVED, *map(str, dataset.variables)},
+    )
+    return dataset.assign_coords(columns.to_coords(design, DESIGN, ("array", "dye"), rows, taken))

@@ -1,0 +1,196 @@
+"""MAData to and from AnnData.
+
+What obs, var and X cannot hold goes where it follows AnnData's own subsetting: the grid, reference and offsets in
+obsm["maxr"], replicate spots and flags in layers, and the history and column types as JSON in uns["maxr_data"].
+"""
+
+import json
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+import xarray as xr
+
+from maxr._arrays import Array
+from maxr._dataset import columns
+from maxr._dataset.history import with_step
+from maxr._dataset.layout import ANNOTATION, ChannelGrid, annotation_table, centred, data_dataset, design_table
+from maxr._dataset.scale_checks import look_logged, warn_of_cells
+from maxr._errors import FileFormatError, listing, suggest, warn
+from maxr._io.anndata.writable import in_memory, restored, writable
+from maxr._io.text.source import PathLike, as_path, existing_file
+from maxr._labels import as_text, make_unique
+
+_KEY, _NOTES = "maxr", "maxr_data"
+_CELLS_AT_ONCE = 2**21
+
+
+def _mean(values: Array, axis: int) -> Array:
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # no values
+        return np.nanmean(values, axis=axis)
+
+
+def to_anndata(dataset: xr.Dataset) -> Any:
+    import anndata
+
+    present = dataset["present"].to_numpy()
+    (arrays, dyes), values = np.nonzero(present), dataset["values"].to_numpy()[present]
+    reps = dataset["rep"].to_numpy().tolist() if "rep" in dataset.dims else []
+    (obs, obs_changes), (var, var_changes) = writable(design_table(dataset)), writable(annotation_table(dataset))
+    adata = anndata.AnnData(_mean(values, 2) if reps else values, obs, var)
+    grid = {"array": dataset["array"].to_numpy()[arrays], "dye": dataset["dye"].to_numpy()[dyes]}
+    grid |= {name: dataset[name].to_numpy()[present] for name in ("reference", "offset")}
+    adata.obsm[_KEY] = pd.DataFrame(grid | {"mean": _mean(np.asarray(adata.X), 1)}, adata.obs_names)
+    flag = dataset["flag"].to_numpy().reshape(len(present), dataset.sizes["gene"], -1)
+    for k in range(flag.shape[2] * bool(flag.any())):
+        adata.layers[f"maxr_flag{k + 1}"] = flag[arrays, :, k]
+    varying = [name for name, key in columns.members(dataset, ANNOTATION).items() if dataset[key].ndim > 1]
+    for k in range(len(reps)):
+        adata.layers[f"maxr_rep{k + 1}"] = values[:, :, k].copy()
+        if varying:
+            adata.varm[f"maxr_rep{k + 1}"] = writable(annotation_table(dataset.isel(rep=[k]))[varying])[0]
+    notes = {"version": 1, "history": dataset.attrs["history"], "dyes": list(dataset.indexes["dye"]), "reps": reps}
+    adata.uns[_NOTES] = json.dumps(notes | {"n_genes": adata.n_vars, "obs": obs_changes, "var": var_changes})
+    return adata
+
+
+def is_zarr(path: PathLike) -> bool:
+    return any((as_path(path) / name).is_file() for name in ("zarr.json", ".zgroup"))
+
+
+def opened(source: Any) -> Any:
+    import anndata
+
+    if isinstance(source, str | os.PathLike):
+        path = as_path(source) if is_zarr(source) else existing_file(source)
+        try:
+            return anndata.read_zarr(path) if is_zarr(path) else anndata.read_h5ad(path)
+        except (PermissionError, MemoryError):
+            raise
+        except Exception as error:  # HDF5 and anndata report damage in many types
+            raise FileFormatError(
+                f"{source} is no .h5ad file or AnnData store, or is cut off or damaged ({error}). Save it again."
+            ) from None
+    if not isinstance(source, anndata.AnnData):
+        raise ValueError(f"Expected an AnnData, but got {type(source).__name__}. For a table, use MAData.from_frame().")
+    return source
+
+
+def from_anndata(
+    adata: Any, layer: str | None, array: str | None, dye: str | None, reference: str | None, center: bool
+) -> xr.Dataset:
+    notes = json.loads(str(np.asarray(adata.uns[_NOTES]).item())) if _NOTES in adata.uns and _KEY in adata.obsm else {}
+    if notes.get("version", 1) != 1:
+        raise FileFormatError(
+            "A newer maxr wrote this AnnData. Upgrade maxr, or delete uns['maxr_data'] to take X alone."
+        )
+    obs, var = (
+        restored(in_memory(adata.obs), notes.get("obs", {})),
+        restored(in_memory(adata.var), notes.get("var", {})),
+    )
+    obs.index = pd.Index(make_unique(as_text(obs.index)))
+    own = in_memory(adata.obsm[_KEY]) if notes else None
+    flagged = reference if reference is not None or own is None else own["reference"].to_numpy(dtype=bool)
+    if own is not None and array is None and dye is None:
+        grid = ChannelGrid(obs, as_text(own["array"]), as_text(own["dye"]), flagged, notes["dyes"])
+    else:
+        grid = ChannelGrid(obs, array, dye, flagged)
+    matrix = _matrix(adata, layer)
+    corner = _block(matrix, slice(200), slice(2000))
+    warn_of_cells(obs.index, corner)
+    values = _values(matrix, grid)
+    dataset = data_dataset(grid, var, values) if own is None else _as_written(adata, notes, grid, var, values, layer)
+    arguments: dict[str, Any] = {"layer": layer, "array": array, "dye": dye, "reference": reference, "center": center}
+    found = {
+        "log_base": _log_base(adata, layer, corner),
+        "repeated_names": int(var.index.duplicated().sum()) * (own is None),
+    }
+    arguments |= {name: value for name, value in found.items() if value}
+    if own is None or any(arguments.values()):
+        dataset = with_step(dataset, "from_anndata", **arguments)
+    return centred(dataset) if center else dataset
+
+
+def _matrix(adata: Any, layer: str | None) -> Any:
+    names = [name for name in adata.layers if name is not None]
+    if layer is not None:
+        if layer not in names:
+            raise ValueError(f"The AnnData has no layer {layer!r}. {suggest(layer, names)}")
+        return adata.layers[layer]
+    matrix = adata.X
+    if matrix is None and len(names) != 1:  # scanpy.get.aggregate leaves X empty, and a layer a function
+        raise ValueError(f"The AnnData has no X. Choose a layer with layer=: it has {listing(names) or 'none'}.")
+    return adata.layers[names[0]] if matrix is None else matrix
+
+
+def _block(matrix: Any, rows: slice, genes: slice) -> Array:
+    block = matrix[rows, genes]
+    block = block.compute() if hasattr(block, "dask") else block
+    if scipy.sparse.issparse(block):
+        return block.toarray()
+    return np.ma.filled(np.ma.masked_array(block, dtype=float), np.nan)
+
+
+def _log_base(adata: Any, layer: str | None, corner: Array) -> float | None:
+    """That of scanpy's log1p, which notes that it ran, but not on which matrix."""
+    if "log1p" not in adata.uns or (corner < 0).any() or not look_logged(corner):
+        return None
+    if layer is not None and adata.X is not None:
+        x = _block(adata.X, *map(slice, corner.shape))
+        if look_logged(x) and x.min() >= 0 and not np.allclose(x, corner):
+            return None
+    return float(np.asarray(adata.uns["log1p"].get("base") or np.e))
+
+
+def _values(matrix: Any, grid: ChannelGrid) -> Any:
+    """Copied in blocks, so that the result is the only dense copy of a sparse or backed matrix."""
+    n_channels, n_genes = matrix.shape
+    if hasattr(matrix, "dask") and len(grid.dyes) == 1 and isinstance(matrix._meta, np.ndarray):
+        return matrix.astype(float)[:, None]
+    out, by_column = grid.empty(n_genes), getattr(matrix, "format", "") == "csc"
+    step = max(1, _CELLS_AT_ONCE // max(n_channels if by_column else n_genes, 1))
+    for start in range(0, n_genes if by_column else n_channels, step):
+        rows, genes = (slice(None), slice(start, start + step))[:: 1 if by_column else -1]
+        out[grid.array_of[rows], grid.dye_of[rows], genes] = _block(matrix, rows, genes)
+    return out
+
+
+def _as_written(
+    adata: Any, notes: dict[str, Any], grid: ChannelGrid, var: pd.DataFrame, values: Array, layer: str | None
+) -> xr.Dataset:
+    """Put back what to_anndata kept, as far as it still describes the matrix."""
+
+    def stacked(prefix: str, n: int) -> Array | None:
+        names = [f"{prefix}{k + 1}" for k in range(n)]
+        return (
+            np.stack([_values(adata.layers[name], grid) for name in names], -1)
+            if n and set(names) <= set(adata.layers)
+            else None
+        )
+
+    values, own, n_reps = np.asarray(values), in_memory(adata.obsm[_KEY]), len(notes["reps"])
+    reps, flags = stacked("maxr_rep", n_reps) if layer is None else None, stacked("maxr_flag", max(n_reps, 1))
+    if reps is not None and not np.allclose(_mean(reps, 3), values, equal_nan=True):
+        warn("X is no longer the mean of the replicate spots in the layers, so X is taken and the replicates are not.")
+        reps = None
+    flag = None if flags is None else (flags == 1).any(axis=1 if reps is not None else (1, 3))
+    dataset = data_dataset(grid, var, values if reps is None else reps, flag).assign_attrs(history=notes["history"])
+    if reps is not None:
+        dataset = dataset.assign_coords(rep=notes["reps"])
+        tables = [
+            restored(in_memory(adata.varm[key]), notes["var"])
+            for k in range(n_reps)
+            if (key := f"maxr_rep{k + 1}") in adata.varm
+        ]
+        for name, key in columns.members(dataset, ANNOTATION).items():
+            if len(tables) == n_reps and name in tables[0]:
+                cells = np.column_stack([columns.encode(table[name])[0] for table in tables])
+                dataset = dataset.assign_coords({key: (("gene", "rep"), cells, dataset[key].attrs)})
+    offset, means = np.nan_to_num(grid.place(own["offset"].to_numpy())), grid.place(own["mean"].to_numpy())
+    changed = layer is not None or (
+        adata.n_vars == notes["n_genes"] and not np.allclose(_mean(values, 2), means, equal_nan=True)
+    )
+    return centred(dataset) if changed and offset.any() else dataset.assign(offset=(("array", "dye"), offset))

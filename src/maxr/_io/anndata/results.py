@@ -1,0 +1,81 @@
+"""A test's results in an AnnData, where scanpy's rank_genes_groups tools find them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from maxr._dataset.history import steps_of
+from maxr._dataset.layout import annotation_table
+from maxr._errors import listing
+from maxr._io.anndata.writable import in_memory, legal_keys, writable
+from maxr._labels import as_text, make_unique, sorted_levels
+
+
+def with_results(
+    adata: Any,
+    test: xr.Dataset,
+    key: str,
+    tables: Mapping[str, pd.DataFrame],
+    groups: Mapping[str, pd.DataFrame],
+    params: dict[str, Any],
+) -> Any:
+    """A copy of `adata`. `tables` has one a contrast; `groups` has scanpy's five columns, best gene first."""
+    if not isinstance(key, str) or legal_keys([key]) != [key] or key == "maxr_data" or key.startswith("maxr_rep"):
+        raise ValueError(f"key is {key!r}, which cannot be stored. Give another name, without '/'.")
+    genes = pd.Index(make_unique(as_text(adata.var_names)))
+    labels = _labels_in(adata, genes, test)
+    tables, tested = {name: table.rename(index=labels) for name, table in tables.items()}, pd.Index(labels)
+    groups = {name: group.assign(names=group["names"].map(labels)) for name, group in groups.items()}
+    if not tested.isin(genes).all():
+        raise ValueError(
+            f"The AnnData lacks the tested genes {listing(tested.difference(genes), 4)}. Pass the one they came from."
+        )
+    out = adata.to_memory(copy=True) if adata.isbacked or not isinstance(adata.obs, pd.DataFrame) else adata.copy()
+    if not out.var_names.is_unique:
+        out.var_names = genes
+    names = legal_keys([key] if len(tables) == 1 else [f"{key}_{contrast}" for contrast in tables])
+    earlier = out.uns.get(key, {})
+    for stale in earlier.get("params", {}).get("varm", []) if isinstance(earlier, Mapping) else []:
+        out.varm.pop(stale, None)
+    for name, table in zip(names, tables.values()):
+        table = table.astype({"flagged": "boolean"}) if len(table) < len(genes) else table
+        out.varm[name] = writable(table.reindex(genes))[0].set_axis(out.var_names)
+    column = out.obs.get(params["groupby"])
+    if column is not None and column.dtype.kind != "f":  # scanpy's plots group by categories of text
+        if column.dtype != "category":
+            column = column.astype(pd.CategoricalDtype(sorted_levels(column)))
+        out.obs[params["groupby"]] = column.cat.rename_categories(str)
+    out.uns[key] = {"params": params | {"varm": names}} | {
+        field: np.rec.fromarrays(
+            [group[field].to_numpy(dtype=object if field == "names" else float) for group in groups.values()],
+            dtype=[(name, object if field == "names" else float) for name in groups],
+        )
+        for field in ("names", "scores", "logfoldchanges", "pvals", "pvals_adj")
+    }
+    return out
+
+
+def _labels_in(adata: Any, genes: pd.Index, test: xr.Dataset) -> pd.Series:
+    """Each tested gene's label among `genes`. Only genes that share a name can have another one there."""
+    ours, theirs = annotation_table(test), in_memory(adata.var).set_axis(genes)
+    names, labels = pd.Series(as_text(adata.var_names), genes), pd.Series(ours.index, ours.index)
+    named = ours["gene_id"].astype(str).where(lambda ids: ids.isin(names), labels)
+    named = named.where(~labels.isin(names), labels)
+    shared = [column for column in ours.columns if column in theirs.columns]
+    source = next((step for step in steps_of(test) if step["step"] == "from_anndata"), {})
+    for name, twins in names[names.duplicated(keep=False) & names.isin(named)].groupby(lambda label: names[label]):
+        tested = ours[named == name]
+        alike = (
+            tested[shared].map(str).to_numpy()[:, None] == theirs.loc[twins.index, shared].map(str).to_numpy()
+        ).all(2)
+        if (alike.sum(axis=1) == 1).all() and alike.sum(axis=0).max() == 1:
+            labels[tested.index] = twins.index[alike.argmax(axis=1)]
+        elif len(tested) != len(twins) and source.get("repeated_names") != names.duplicated().sum():
+            raise ValueError(
+                f"The gene names are ambiguous: the AnnData has {len(twins)} genes called {name!r}, and {len(tested)} "
+                "of them were tested. Call adata.var_names_make_unique() before you filter, and test again."
+            )
+    return labels

@@ -1,0 +1,72 @@
+"""CEL files and their CDF, as one experiment of perfect-match probes."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from maxr._dataset.history import with_step
+from maxr._dataset.layout import raw_dataset
+from maxr._errors import FileFormatError, warn
+from maxr._io.formats.affymetrix.cdf import Cdf, read_cdf
+from maxr._io.formats.affymetrix.cel import Cel, read_cel
+from maxr._io.sheets.array_files import ArrayFiles
+from maxr._io.text.source import PathLike, as_path
+from maxr._io.text.table import name_key
+
+
+def read(files: Any, cdf: PathLike, design: PathLike | pd.DataFrame | None, check_name: bool) -> xr.Dataset:
+    arrays, layout = ArrayFiles(files, design, (".cel",)), read_cdf(cdf)
+    grid = arrays.grid(["1"])
+    intensity, flag = grid.empty(len(layout.x)), np.empty((len(arrays.paths), len(layout.x)), dtype=bool)
+    chips: dict[str, Path] = {}
+    for index, path in enumerate(arrays.paths):
+        cel = read_cel(path)
+        if cel.intensity.shape != layout.shape or (cel.chip and cel.chip not in chips):
+            _check_chip(cel, path, layout, as_path(cdf), chips, check_name)
+            chips[cel.chip] = path
+        intensity[index, 0], flag[index] = cel.intensity[layout.y, layout.x], cel.flag[layout.y, layout.x]
+    spots = pd.DataFrame({"probeset": layout.probeset, "row": layout.y + 1, "col": layout.x + 1}, layout.probeset)
+    arguments = {
+        "files": arrays.paths,
+        "cdf": cdf,
+        "design": design,
+        "chip": next(iter(chips), None),
+        "matched": arrays.matched,
+    }
+    return with_step(raw_dataset(grid, spots, intensity, flag), "read_cel", **arguments)
+
+
+def _mentions(name: str, chip: str) -> bool:
+    """In whole words: the custom CDF HGU95A_Hs_ENTREZG is for HG_U95A, but HG_U95Av2 is another chip of its size."""
+    # Custom CDFs leave out the "v1" of chips such as HuGene-1_0-st-v1, and may run on into their species or "cdf".
+    letters = r"[\W_]*".join(re.sub(r"(?<=st)v1$", "", name_key(chip)))
+    ending = r"(?![^\W_])(?![\W_]*v[2-9])|v1|cdf|(hs|mm|rn)[a-z]{3}"
+    return re.search(rf"(?<![^\W_]){letters}({ending})", name.casefold()) is not None
+
+
+def _check_chip(cel: Cel, path: Path, layout: Cdf, cdf: Path, earlier: dict[str, Path], check_name: bool) -> None:
+    """Chips of one family share a size, so names count too."""
+    start, remedy = (
+        f"{path} is from the chip {cel.chip or 'unnamed'!r}",
+        "Give CEL files of one chip, and that chip's CDF.",
+    )
+    if cel.intensity.shape != layout.shape:
+        sizes = [" x ".join(map(str, shape)) for shape in (cel.intensity.shape, layout.shape)]
+        raise FileFormatError(f"{start}, with {sizes[0]} cells, but {cdf} describes {sizes[1]}. {remedy}")
+    if not check_name:
+        return
+    remedy += " If you know that they fit, pass check_name=False."
+    for chip, other in earlier.items():
+        raise FileFormatError(f"{start}, but {other} is from {chip!r}. {remedy}")
+    file_name = re.sub(r"(?i)\.cdf(\.gz)?$", "", cdf.name)
+    if _mentions(layout.chip, cel.chip) or _mentions(file_name, cel.chip):
+        return
+    if layout.chip:
+        raise FileFormatError(f"{start}, but {cdf} describes {layout.chip!r}. {remedy}")
+    if file_name != cdf.name and re.search(r"\d", file_name):
+        raise FileFormatError(f"{start}, but {cdf} is named after another. {remedy}")
+    warn(f"{start}. A binary CDF tells its chip only by its file name, so check that {cdf} is that chip's.")

@@ -1,0 +1,201 @@
+"""What each column of a data file is: ID, grid position, intensity, flag or annotation."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from maxr._arrays import Array
+from maxr._dataset.layout import ChannelGrid
+from maxr._errors import DesignError, FileFormatError, listing, suggest, warn
+from maxr._io.sheets.dyes import array_spellings, channel_keys, named_dye
+from maxr._io.sheets.matching import Source, match_sheet
+from maxr._io.sheets.names import words
+from maxr._io.sheets.sheet import Sheet, design_grid, sample_grid
+from maxr._io.text.table import Table, name_key
+
+_GRID_NAMES = {
+    "metarow": ("metarow", "blockrow", "gridrow", "gridr"),
+    "metacol": ("metacol", "metacolumn", "blockcol", "blockcolumn", "gridcol", "gridcolumn", "gridc"),
+    "row": ("row", "spotrow", "spotr"),
+    "col": ("col", "column", "spotcol", "spotcolumn", "spotc"),
+}
+_ID_NAMES = (
+    "gene_id",
+    "cloneid",
+    "probeid",
+    "probesetid",
+    "idref",
+    "id",
+    "proteinid",
+    "probeset",
+    "probe",
+    "clone",
+    "gene",
+    "protein",
+)
+_OTHER_ANNOTATION = re.compile(
+    r"|name|block|index|description|symbol|accession|(gene|entrez|clone|probe|spot|feature).*id"
+    r"|chr|chrom|chromosome|start|end|strand|(gene|effective)?length|entrez|entrezgene"
+)
+
+
+class Roles(NamedTuple):
+    channels: ChannelGrid
+    id: int | None
+    grid: dict[str, int]
+    intensity: Array  # one column a design row
+    flags: dict[int, int]  # array: column
+    matched: str
+
+
+def assign_roles(
+    table: Table, sheet: Sheet, id_column: str | int | None, first: str | int | None, flags: bool | None
+) -> Roles:
+    names, everything = table.names, range(len(table.names))
+    grid = {
+        role: column for role, spellings in _GRID_NAMES.items() if (column := table.position(*spellings)) is not None
+    }
+    identifier = table.position(*_ID_NAMES) if id_column is None else _given(table, "id_column", id_column)
+    named_flags = [column for column in everything if re.search(r"\bflag(s|ged)?\b", words(names[column]))]
+    start = 0 if first is None else _given(table, "first_intensity", first)
+    free = [c for c in everything[start:] if c not in {identifier, *grid.values(), *named_flags}]
+    numeric = [
+        c for c in free if table.is_numeric(c) and ((c == start and first is not None) or not _is_annotation(table, c))
+    ]
+    flag_columns = [column for column in named_flags if column >= start]
+    if "Array" in sheet.standardised().frame:
+        sheet = sheet.standardised()
+        channels = design_grid(*sheet)
+    else:
+        channels = sample_grid(sheet.frame, [f"row {k + 1}" for k in range(len(sheet.frame))])
+
+    def in_order() -> tuple[Array, list[int]]:
+        if "Array" not in sheet.frame and "Dye" in sheet.standardised().frame:
+            design_grid(*sheet)  # which says that channels of several dyes need their arrays
+        found, unnamed_flags = _by_position(table, channels, numeric, bool(flag_columns), flags, first is not None)
+        _check_position(table, channels, found, identifier if id_column is None else None)
+        return found, unnamed_flags
+
+    # A column that is named just as a sample is that sample's, whatever it holds: its faults are reported on reading.
+    called = {words(str(cell)) for cell in [*channels.channels, *sheet.frame.to_numpy().ravel()]} - {""}
+    offered = np.array([c for c in free if c in numeric or words(names[c]) in called], dtype=int)
+    source = Source(
+        table.text.name,
+        "column",
+        [names[column] for column in offered],
+        lambda: np.searchsorted(offered, in_order()[0]),
+        0 if first is not None and start in offered else None,
+    )
+    dyes = channels.dyes[channels.dye_of].tolist()
+    keys = channel_keys(channels.arrays[channels.array_of].tolist(), dyes) if "Dye" in sheet.frame else []
+    match = match_sheet(sheet, source, list(keys))
+    found = offered[match.headers]
+    if "Array" not in sheet.frame:
+        channels = sample_grid(sheet.frame, match.names(source))
+    if match.key is not None:
+        if flags and not flag_columns:
+            flag_columns = [found[channels.array_of == array].max() + 1 for array in range(len(channels.arrays))]
+        spare = [c for c in numeric if c > found.min() and c not in {*found, *flag_columns}]
+        spare += [c for c in numeric if c < found.min() and _shape(names[c]) in {_shape(names[k]) for k in found}]
+        if spare:
+            warn(
+                f"{table.text.name}: the design has no row for {listing(names[c] for c in spare)}, kept as annotation."
+            )
+    else:
+        flag_columns += in_order()[1]
+    if identifier is None:
+        identifier = _first_label_column(
+            table, [c for c in everything if c not in {*found, *grid.values(), *flag_columns}], found.min()
+        )
+    flagged = {} if flags is False else _flags_of(table, channels, found, flag_columns)
+    return Roles(channels, identifier, grid, found, flagged, match.how)
+
+
+def _given(table: Table, argument: str, column: str | int) -> int:
+    if isinstance(column, int | np.integer) and 0 <= column < len(table.names):
+        return int(column)
+    position = table.names.index(column) if column in table.names else table.position(str(column))
+    if position is None:
+        raise FileFormatError(
+            f"{table.text.name} has no column {column!r} for {argument}; give a name, or a position from 0. "
+            + suggest(column, table.names)
+        )
+    return position
+
+
+def _shape(name: str) -> str:
+    return re.sub(r"\d+", "0", words(name))
+
+
+def _is_annotation(table: Table, column: int) -> bool:
+    key = name_key(table.names[column])
+    return bool(_OTHER_ANNOTATION.fullmatch(key)) or key in map(name_key, _ID_NAMES)
+
+
+def _first_label_column(table: Table, left: list[int], first_intensity: int) -> int | None:
+    labels = [c for c in left if table.sample[1][:, c].any() and (not table.is_numeric(c) or c == 0 < first_intensity)]
+    varied = [c for c in labels if 2 * len(set(table.sample[1][:, c])) > len(table.sample[0])]
+    return next(iter(varied or [c for c in labels if c < first_intensity]), None)
+
+
+def _by_position(
+    table: Table, channels: ChannelGrid, numeric: list[int], flags_named: bool, flags: bool | None, start_given: bool
+) -> tuple[Array, list[int]]:
+    """The format's own order: each array's dyes side by side, perhaps followed by its flag."""
+    n_channels, n_arrays = len(channels.channels), len(channels.arrays)
+    if (np.diff(channels.array_of) < 0).any():
+        raise DesignError(
+            f"The columns of {table.text.name} are not named after the design's arrays, so they are taken in order, "
+            "but the design's rows for one array are not adjacent. Name the columns as Array.Dye, or sort the design."
+        )
+    while len(numeric) > n_channels and not table.sample[1][:, numeric[0]].any():
+        numeric = numeric[1:]  # an annotation column left empty
+    if not flags_named and len(numeric) == n_channels + n_arrays:
+        at = np.cumsum(np.bincount(channels.array_of) + 1) - 1
+        candidates = [numeric[k] for k in at]
+        if flags is not None or len(set(table.sample[1][:, candidates].ravel()) | {"0"}) <= min(
+            8, len(table.sample[0]) // 2
+        ):
+            return np.delete(numeric, at), candidates
+    if len(numeric) != n_channels or (flags and not flags_named):
+        raise FileFormatError(
+            f"{table.text.at(table.header_line)}: {len(numeric)} columns hold intensities "
+            f"({listing((table.names[c] for c in numeric), 4) or 'none'}), but the design has {n_channels} rows, "
+            "and names none of them. Put the column names in the sheet."
+            + (" If they are in the design's order, first_intensity= and flags= will do." * (not start_given))
+        )
+    return np.array(numeric), []
+
+
+def _check_position(table: Table, channels: ChannelGrid, found: Array, identifier: int | None) -> None:
+    """Any dye that a name tells must agree with the order."""
+    if identifier is not None and identifier > found.max():
+        raise FileFormatError(
+            f"{table.text.at(table.header_line)}: the IDs stand after the intensities, so the columns' order is in "
+            "doubt. Put the annotation first, or name the columns as Array.Dye."
+        )
+    for row, column in enumerate(found):
+        dye = named_dye(table.names[column], channels.dyes)
+        if dye not in (None, channels.dye_of[row]):
+            raise DesignError(
+                f"{table.text.at(table.header_line)}: by position, column {table.names[column]!r} would be design row "
+                f"{row + 1}, {channels.channels[row]!r}, but its name says otherwise. Name the columns as Array.Dye, "
+                "or put the design in their order."
+            )
+
+
+def _flags_of(table: Table, channels: ChannelGrid, intensity: Array, columns: list[int]) -> dict[int, int]:
+    """A flag belongs to the array that it names, or else to the one that it follows."""
+    by_name = {spelling: k for k, array in enumerate(channels.arrays) for spelling in array_spellings(array)}
+    follows = dict(zip(intensity + 1, channels.array_of))
+    stems = {
+        c: re.sub(r"\bflag(s|ged)?\b", "", words(name)).strip() for c, name in enumerate(table.names) if c in columns
+    }
+    owner = {by_name[stem]: column for column, stem in stems.items() if stem in by_name}
+    if len(owner) < len(channels.arrays):
+        owner = {follows[column]: column for column in stems if column in follows}
+    if owner and len(owner) < len(channels.arrays) and len(columns) > 1:
+        bare = [array for k, array in enumerate(channels.arrays) if k not in owner]
+        warn(f"{table.text.name} has flag columns, but none for {listing(bare)}, whose spots count as not flagged.")
+    return owner

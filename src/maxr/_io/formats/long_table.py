@@ -1,0 +1,102 @@
+"""RawData from one row a measurement, as proteomics software exports it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from maxr._arrays import Array
+from maxr._dataset.layout import ChannelGrid, raw_dataset
+from maxr._errors import DesignError, listing, suggest, warn
+from maxr._io.formats.in_memory import as_floats
+from maxr._io.sheets.sheet import factor
+from maxr._io.text.lines import Text
+from maxr._io.text.source import PathLike
+from maxr._io.text.table import Table, name_key
+from maxr._labels import as_text, make_unique
+
+_MOST_CELLS = 2**31
+
+
+def read(
+    source: pd.DataFrame | PathLike,
+    value: str,
+    spot: str | Sequence[str],
+    array: str,
+    dye: str | None,
+    repeats: str | None,
+) -> xr.Dataset:
+    spots, channels = [spot] if isinstance(spot, str) else list(spot), [array] if dye is None else [array, dye]
+    table = source if isinstance(source, pd.DataFrame) else _read_file(source, value)
+    if table.columns.has_duplicates or not len(table):
+        raise DesignError("The table has no rows, or a column's name stands twice. Give one row a measurement.")
+    for name in (value, *spots, *channels):
+        if name not in table.columns:
+            raise DesignError(f"The table has no column {name!r}. {suggest(name, table.columns)}")
+        if name in channels and table[name].isna().any():
+            raise DesignError(
+                f"Column {name!r} is empty in row {table[name].isna().argmax() + 1}. Fill it in, or drop the row."
+            )
+    nameless = table[spots].isna().all(axis=1).to_numpy()
+    if nameless.all():
+        raise DesignError(f"{listing(spots)} is empty in every row. Name the column that tells what was measured.")
+    if nameless.any():
+        warn(f"{nameless.sum():,} rows have no {listing(spots)}, and are left out.")
+        table = table[~nameless]
+    (spot_of, spot_rows), (channel_of, channel_rows) = _number(table, spots), _number(table, channels)
+    cells = pd.Series(as_floats(table[[value]])[:, 0]).groupby(spot_of * len(channel_rows) + channel_of)
+    values = (cells.transform("sum", min_count=1) if repeats == "sum" else cells.transform("max")).to_numpy()
+    if repeats is None and (differ := values > cells.transform("min").to_numpy()).any():
+        row = ", ".join(f"{name} {str(table[name].iloc[differ.argmax()])!r}" for name in (*spots, *channels))
+        raise DesignError(
+            f"The table has several rows for {row}, with different values. Give dye=, or more columns in spot=; or "
+            "combine them with repeats='sum' or 'max'."
+        )
+    if len(spot_rows) * len(channel_rows) > _MOST_CELLS:
+        raise DesignError(
+            f"{len(spot_rows):,} spots x {len(channel_rows):,} channels is too many. Number spots within each array."
+        )
+
+    others = [name for name in table.columns if name != value]
+    in_design = [name for name in others if name not in spots and _constant(table[name], channel_of, channel_rows)]
+    # A column with one value, such as the only protein's name, describes both.
+    in_spots = [name for name in others if name not in channels and _constant(table[name], spot_of, spot_rows)]
+    in_spots = [name for name in in_spots if name not in in_design or table[name].nunique(dropna=False) == 1]
+    if left := [name for name in others if name not in (*in_design, *in_spots)]:
+        warn(f"The columns {listing(left)} vary within both spots and channels, and are left out.")
+    design = table[in_design].iloc[channel_rows]
+    grid = ChannelGrid(design.set_axis(make_unique(_joined(design, channels, "."))), array, dye)
+    intensity = grid.empty(len(spot_rows))
+    intensity[grid.array_of[channel_of], grid.dye_of[channel_of], spot_of] = values
+    annotation = table[in_spots].iloc[spot_rows]
+    return raw_dataset(grid, annotation.set_axis(_joined(annotation, spots, "_")), intensity)
+
+
+def _read_file(path: PathLike, value: str) -> pd.DataFrame:
+    table = Table.find(Text(path), {name_key(value)})
+    if value not in table.names:
+        raise DesignError(f"{table.text.name} has no column {value!r}. {suggest(value, table.names)}")
+    others = [column for column, name in enumerate(table.names) if name != value]
+    cells, values = table.read(others, [table.names.index(value)])
+    names = make_unique(as_text(table.names[column] for column in others))
+    return pd.DataFrame(dict(zip(names, map(factor, cells))) | {value: values[:, 0]})
+
+
+def _number(table: pd.DataFrame, names: list[str]) -> tuple[Array, Array]:
+    """Each row's group, in order of first appearance, and each group's first row."""
+    codes = table.reset_index(drop=True).groupby(names, sort=False, observed=True, dropna=False).ngroup().to_numpy()
+    codes = pd.factorize(codes)[0]
+    return codes, np.unique(codes, return_index=True)[1]
+
+
+def _constant(column: pd.Series, group: Array, first: Array) -> bool:
+    codes = pd.factorize(column)[0]
+    return np.array_equal(codes, codes[first][group])
+
+
+def _joined(table: pd.DataFrame, names: list[str], sign: str) -> Array:
+    return as_text(
+        sign.join(parts)
+        for parts in zip(*(as_text(table[name].astype(object).where(table[name].notna(), "")) for name in names))
+    )

@@ -1,0 +1,82 @@
+"""A table of genes x samples with its sample sheet, such as R/maanova's pair of text files."""
+
+import logging
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from maxr._arrays import Array
+from maxr._dataset.history import with_step
+from maxr._dataset.layout import raw_dataset
+from maxr._errors import FileFormatError
+from maxr._io.formats.column_roles import assign_roles
+from maxr._io.sheets.names import words
+from maxr._io.sheets.sheet import read_sheet
+from maxr._io.text.lines import Text
+from maxr._io.text.source import PathLike
+from maxr._io.text.table import Table, name_key
+from maxr._labels import as_text, make_unique
+
+logger = logging.getLogger("maxr")
+
+
+def read(
+    data: PathLike,
+    design: PathLike | pd.DataFrame,
+    id_column: str | int | None,
+    first_intensity: str | int | None,
+    flags: bool | None,
+) -> xr.Dataset:
+    if flags not in (None, True, False):
+        raise ValueError(
+            f"flags is {flags!r}. Give True if a flag column follows each array, False to ignore flags, or None."
+        )
+    text = Text(data)
+    sheet = read_sheet(design)
+    table = Table.find(text, {"cloneid", "probeid", "metarow", "idref", "geneid"})
+    roles = assign_roles(table, sheet, id_column, first_intensity, flags)
+    channels = roles.channels
+    numeric = [*roles.intensity, *roles.flags.values(), *roles.grid.values()]
+    skipped = {*numeric, *(c for c, name in enumerate(table.names) if flags is False and "flag" in words(name).split())}
+    textual = [column for column in range(len(table.names)) if column not in skipped]
+    cells, values = table.read(textual, numeric)
+    intensity, flagged, grid = np.split(values, np.cumsum([len(roles.intensity), len(roles.flags)]), axis=1)
+    annotation = dict(zip(textual, cells))
+    ids = as_text(range(1, len(table) + 1)) if roles.id is None else annotation.pop(roles.id)
+    check_no_totals(table, [ids[-1], *(column[-1] for column in cells)], intensity)
+
+    kept = {c: column for c, column in annotation.items() if table.names[c] or column.any()}
+    names = make_unique(as_text(["gene_id", *roles.grid, *(table.names[c] or f"Column{c + 1}" for c in kept)]))
+    spots = pd.DataFrame(dict(zip(names[1 + len(roles.grid) :], kept.values())), index=ids)
+    for role, positions in zip(roles.grid, grid.T):
+        spots[role] = (
+            positions.astype(np.int64) if (np.abs(positions) < 2**53).all() and not (positions % 1).any() else positions
+        )
+    flag = np.zeros((len(channels.arrays), len(table)), dtype=bool)
+    flag[list(roles.flags)] = np.nan_to_num(flagged.T) != 0
+    decided: dict[str, Any] = {
+        "id_column": None if roles.id is None else table.names[roles.id],
+        "grid": {role: table.names[column] for role, column in roles.grid.items()},
+        "first_intensity": table.names[roles.intensity[0]],
+        "flags": bool(roles.flags),
+        "matched": roles.matched,
+    }
+    logger.info("Read %s: %s", text.name, ", ".join(f"{name}={value!r}" for name, value in decided.items()))
+    dataset = raw_dataset(channels, spots, channels.place(intensity.T), flag)
+    return with_step(dataset, "read_madata", data=data, design=design, **decided)
+
+
+def check_no_totals(table: Table, last_labels: list[str], values: Array) -> None:
+    """A spreadsheet's row of sums would pass for a very bright gene."""
+    labelled = any(
+        name_key(label) in ("total", "totals", "sum", "grandtotal", "mean", "average") for label in last_labels
+    )
+    if len(values) < 3:
+        return
+    sums = np.nansum(values[:-1], axis=0)
+    summed = np.isclose(values[-1], sums, rtol=1e-4) | np.isnan(values[-1])
+    averaged = np.isclose(values[-1], sums / (len(values) - 1), rtol=1e-3)
+    if (labelled and (summed | averaged).any()) or (len(values) > 10 and summed.all() and np.nansum(values[-1])):
+        raise FileFormatError(f"{table.text.at(table.rows[-1])}: this row holds totals of the rows above. Remove it.")

@@ -1,0 +1,144 @@
+"""GenePix, Agilent Feature Extraction and Spot results, told apart by their column names."""
+
+import itertools
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from maxr._arrays import Array
+from maxr._errors import FileFormatError
+from maxr._io.formats.scanners.slide import Slide, annotation_columns, places, read_columns, stacked, whole_numbers
+from maxr._io.text.lines import Text
+from maxr._io.text.source import PathLike
+from maxr._io.text.table import Table, name_key
+
+_GENEPIX_SIGNAL = re.compile(r"f(\d+|cy\d)(median|mean)")
+_GENEPIX_MEASURE = re.compile(
+    r"[fb](\d|cy\d|pixels).*|(sumof|ratio|medianof|meanof|rgn|logratio|snr|rp).*|x|y|dia|circularity"
+)
+_GENEPIX_OWN = {
+    "block",
+    "row",
+    "column",
+    "id",
+    "flags",
+    "normalize",
+    "autoflag",
+    "index",
+    "geneid",
+    "metarow",
+    "metacol",
+    "col",
+    "",
+}
+
+
+def find_header(text: Text, wanted: Callable[[set[str]], bool]) -> int | None:
+    lines = itertools.islice(range(len(text.lines)), 2000)
+    return next((index for index in lines if wanted(set(map(name_key, text.cells(index))))), None)
+
+
+def _program(names: set[str]) -> Callable[[Table, str | None], Slide] | None:
+    if {"block", "row", "column"} <= names and any(map(_GENEPIX_SIGNAL.fullmatch, names)):
+        return _genepix
+    if {"features", "row", "col"} <= names:
+        return _agilent
+    return _spot if {"gridr", "gridc", "spotr", "spotc"} <= names else None
+
+
+def read_slide(path: PathLike, foreground: str | None) -> Slide:
+    text = Text(path)
+    header = find_header(text, lambda names: _program(names) is not None)
+    reader = None if header is None else _program(set(map(name_key, text.cells(header))))
+    if header is None or reader is None:
+        raise FileFormatError(
+            f"{text.name} has no header of GenePix, Agilent Feature Extraction or Spot results. Give the scanner's own "
+            "file, or use read_madata for a table of many arrays."
+        )
+    stop = next((i for i in range(header, len(text.lines)) if text.lines[i].rstrip(text.separator) == b"*"), None)
+    return reader(Table(text, header, stop), foreground)
+
+
+def _genepix_dyes(channels: list[str]) -> dict[str, str]:
+    """Each channel's dye, red first. Old files number their channels, with the red one as 1."""
+    nanometres = {name: int(name) if name.isdecimal() else 0 for name in channels}
+    nanometres |= {
+        name: value for name, value in {"1": 635, "2": 532, "cy5": 635, "cy3": 532}.items() if name in channels
+    }
+    order = sorted(channels, key=lambda name: -nanometres[name])
+    if len(order) > 2:
+        return {name: {635: "Cy5", 532: "Cy3"}.get(nanometres[name], name) for name in order}
+    return dict(zip(order, ["Cy5", "Cy3"] if len(order) == 2 or nanometres[order[0]] >= 600 else ["Cy3"]))
+
+
+def _genepix(table: Table, foreground: str | None) -> Slide:
+    keys = [name_key(name) for name in table.names]
+    dyes = _genepix_dyes(list(dict.fromkeys(match[1] for match in map(_GENEPIX_SIGNAL.fullmatch, keys) if match)))
+    signals = [f"F{channel} {(foreground or 'median').title()}" for channel in dyes]
+    grounds, grid = [f"B{channel} Median" for channel in dyes], ["Block", "Row", "Column"]
+    others = [
+        name for name, key in zip(table.names, keys) if key not in _GENEPIX_OWN and not _GENEPIX_MEASURE.fullmatch(key)
+    ]
+    text = annotation_columns(table, ["ID", "Name"], [name for name in others if re.fullmatch(r"[^%/()]+", name)])
+    spots, values = read_columns(table, text, grid + signals, [*grounds, "Flags", "X", "Y"])
+    block, row, col = whole_numbers(table, values, grid)
+    metarow, metacol = _block_grid(block, values.get("X"), values.get("Y"))
+    spots = spots.assign(metarow=metarow, metacol=metacol, row=row, col=col)
+    flag = values.get("Flags", 0 * row) < 0  # 100 means good
+    intensity = np.array([values[name] for name in signals])
+    return Slide(
+        "GenePix", list(dyes.values()), places(table, block, row, col), spots, intensity, stacked(values, grounds), flag
+    )
+
+
+def _block_grid(block: Array, x: Array | None, y: Array | None) -> tuple[Array, Array]:
+    """GenePix numbers its blocks; where they lie comes from the spots' coordinates. Without those, in one column."""
+    numbers, which = np.unique(block, return_inverse=True)
+    if x is not None and y is not None and np.isfinite(x + y).all():
+        lanes = []
+        for coordinate in (y, x):
+            by_block = pd.Series(coordinate).groupby(which)
+            start, size = by_block.min().to_numpy(), (by_block.max() - by_block.min()).median()
+            order = np.argsort(start)
+            lanes.append(np.cumsum(np.r_[True, np.diff(start[order]) > size / 2])[np.argsort(order)])
+        if len(set(zip(*lanes))) == len(numbers):
+            return lanes[0][which], lanes[1][which]
+    return which + 1, np.ones(len(block), dtype=np.int64)
+
+
+def _agilent(table: Table, foreground: str | None) -> Slide:
+    colours = {
+        c: dye for c, dye in {"r": "Cy5", "g": "Cy3"}.items() if table.position(f"{c}MedianSignal", f"{c}MeanSignal")
+    }
+    colours = colours or {"g": "Cy3"}  # so that the missing column is named
+    signals = [f"{colour}{(foreground or 'median').title()}Signal" for colour in colours]
+    grounds = [[f"{colour}BG{kind}Signal" for colour in colours] for kind in ("Median", "Mean")]
+    faults = ["IsManualFlag", *(f"{colour}IsFeat{kind}OL" for colour in colours for kind in ("NonUnif", "Popn"))]
+    text = annotation_columns(
+        table, ["ProbeName", "SystematicName"], ["SystematicName", "GeneName", "ControlType", "Description"]
+    )
+    spots, values = read_columns(table, text, ["Row", "Col", *signals], [*grounds[0], *grounds[1], *faults])
+    row, col = whole_numbers(table, values, ["Row", "Col"])
+    spots = spots.assign(metarow=1, metacol=1, row=row, col=col)
+    flag = sum((np.nan_to_num(values[name]) != 0 for name in faults if name in values), 0 * row) > 0
+    background = stacked(values, grounds[0] if grounds[0][0] in values else grounds[1])
+    intensity = np.array([values[name] for name in signals])
+    return Slide(
+        "Agilent", list(colours.values()), places(table, 0 * row + 1, row, col), spots, intensity, background, flag
+    )
+
+
+def _spot(table: Table, foreground: str | None) -> Slide:
+    signals, grid = [colour + (foreground or "mean") for colour in "RG"], ["grid.r", "grid.c", "spot.r", "spot.c"]
+    grounds = [["morphR", "morphG"], ["bgRmed", "bgGmed"]]
+    spots, values = read_columns(table, {}, grid + signals, [*grounds[0], *grounds[1], "badspot"])
+    metarow, metacol, row, col = whole_numbers(table, values, grid)
+    spots = spots.assign(metarow=metarow, metacol=metacol, row=row, col=col)
+    place = places(table, (metarow - 1) * metacol.max() + metacol, row, col)
+    background, flag = (
+        stacked(values, grounds["morphR" not in values]),
+        np.nan_to_num(values.get("badspot", 0 * row)) != 0,
+    )
+    return Slide("Spot", ["Cy5", "Cy3"], place, spots, np.array([values[name] for name in signals]), background, flag)

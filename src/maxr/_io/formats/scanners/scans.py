@@ -1,0 +1,94 @@
+"""Several slides, a GAL file and a design, as one experiment."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from maxr._arrays import Array
+from maxr._dataset.history import with_step
+from maxr._dataset.layout import GRID, raw_dataset
+from maxr._errors import FileFormatError, check_choice, listing
+from maxr._io.formats.scanners.programs import find_header, read_slide
+from maxr._io.formats.scanners.slide import Slide, places, read_columns, whole_numbers
+from maxr._io.sheets.array_files import ArrayFiles
+from maxr._io.text.lines import Text
+from maxr._io.text.source import PathLike
+from maxr._io.text.table import Table, name_key
+from maxr._labels import as_text
+
+
+def read(
+    files: Any, design: PathLike | pd.DataFrame | None, gal: PathLike | None, foreground: str | None
+) -> xr.Dataset:
+    if foreground is not None:
+        check_choice("foreground", foreground, ("median", "mean"))
+    arrays = ArrayFiles(files, design, (".gpr", ".spot", ".txt"))
+    first = read_slide(arrays.paths[0], foreground)
+    grid = arrays.grid(first.dyes)
+    intensity, flag = grid.empty(len(first.place)), np.zeros((len(arrays.paths), len(first.place)), dtype=bool)
+    background: Array | None = intensity.copy()
+    for index, path in enumerate(arrays.paths):
+        slide = read_slide(path, foreground) if index else first
+        order = _align(slide, first, f"{path} has another layout than {arrays.paths[0]}")
+        dyes = np.flatnonzero(grid.rows[index] >= 0)
+        taken = np.ix_(pd.Index(first.dyes).get_indexer(grid.dyes[dyes]), order)
+        intensity[index, dyes], flag[index] = slide.intensity[taken], slide.flag[order]
+        if background is None or slide.background is None:
+            background = None
+        else:
+            background[index, dyes] = slide.background[taken]
+    spots = first.spots if gal is None else _with_gal(first, gal, arrays.paths[0])
+    ids = spots.get("gene_id", as_text(range(1, len(spots) + 1)))
+    dataset = raw_dataset(
+        grid, spots.drop(columns="gene_id", errors="ignore").set_axis(list(ids)), intensity, flag, background
+    )
+    decided = {"program": first.program, "matched": arrays.matched}
+    return with_step(
+        dataset, "read_scans", files=arrays.paths, design=design, gal=gal, foreground=foreground, **decided
+    )
+
+
+def _align(slide: Slide, first: Slide, fault: str) -> Array:
+    """Where the first slide's spots are in another, whose rows may have been sorted."""
+    order, cause = slide.place.get_indexer(first.place), ""
+    if (slide.program, slide.dyes) != (first.program, first.dyes):
+        cause = f"it is {slide.program} with {listing(slide.dyes)}, not {first.program} with {listing(first.dyes)}"
+    elif len(slide.place) != len(first.place):
+        cause = f"{len(slide.place):,} spots, not {len(first.place):,}"
+    elif (order < 0).any():
+        cause = f"no spot at {_name(first.place[order.argmin()])}"
+    elif "gene_id" in slide.spots and "gene_id" in first.spots:
+        theirs, ours = slide.spots["gene_id"].to_numpy()[order], first.spots["gene_id"].to_numpy()
+        k = (theirs != ours).argmax()
+        cause = f"{theirs[k]!r} at {_name(first.place[k])}, not {ours[k]!r}" if theirs[k] != ours[k] else ""
+    if cause:
+        raise FileFormatError(f"{fault}: {cause}. Read each layout on its own, or copy a cut-off file again.")
+    return order
+
+
+def _name(place: Any) -> str:
+    return "block {}, row {}, column {}".format(*place)
+
+
+def _with_gal(slide: Slide, gal: PathLike, path: PathLike) -> pd.DataFrame:
+    text, grid = Text(gal), ["Block", "Row", "Column"]
+    header = find_header(text, lambda names: {"block", "row", "column"} <= names and bool({"id", "name"} & names))
+    if header is None:
+        raise FileFormatError(f"{text.name} has no header with Block, Row, Column and ID. Give a GenePix array list.")
+    table = Table(text, header, ragged=True)
+    identifier, own = table.position("ID", "Name") or 0, {"block", "column", "id", "geneid", "", *GRID}
+    others = {name: column for column, name in enumerate(table.names) if name_key(name) not in own}
+    annotation, values = read_columns(table, {"gene_id": identifier} | others, grid)
+    order = places(table, *whole_numbers(table, values, grid)).get_indexer(slide.place)
+    if (order < 0).any():
+        raise FileFormatError(
+            f"{text.name} has no entry for {_name(slide.place[order.argmin()])} of {path}. Give the GAL file that the "
+            "slides were printed from."
+        )
+    if slide.program == "Spot" and len(table) > len(order):  # Spot reports every place of the grid
+        raise FileFormatError(
+            f"{path} has {len(order):,} spots, but {text.name} lists {len(table):,}. Check that it is not cut off."
+        )
+    return slide.spots.assign(**{name: column.to_numpy()[order] for name, column in annotation.items()})

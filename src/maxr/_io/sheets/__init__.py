@@ -1,0 +1,1 @@
+"""Sample sheets, and how they are matched to columns and files."""

@@ -1,0 +1,115 @@
+"""Saved objects: netCDF-4, with no pickle in it.
+
+Variables keep their names where netCDF allows them. The attribute `maxr_layout` holds, as JSON, the real names and
+which variables are coordinates. netCDF has no missing or mixed text, so such variables are codes into JSON `codebook`s.
+"""
+
+import errno
+import io
+import json
+import os
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from maxr._errors import FileFormatError
+from maxr._io.storage.output import replacing
+from maxr._io.text.source import PathLike, existing_file
+from maxr._version import __version__
+
+FORMAT_VERSION = 1
+
+
+def write(dataset: xr.Dataset, path: PathLike) -> None:
+    names = list(dict.fromkeys(map(str, [*dataset.variables, *dataset.dims])))
+    legal = re.compile(r"(?!renamed_)[A-Za-z][A-Za-z0-9_]{0,99}")
+    stored = {name: name if legal.fullmatch(name) else f"renamed_{k}" for k, name in enumerate(names)}
+    variables = {stored[str(name)]: _encode(variable, stored) for name, variable in dataset.variables.items()}
+    layout = json.dumps({"names": stored, "coords": list(map(str, dataset.coords))})
+    attrs = {"maxr_format_version": FORMAT_VERSION, "maxr_written_by": __version__, "maxr_layout": layout}
+    checked = {
+        name: {"fletcher32": True} for name, v in variables.items() if v.dtype.kind in "biuf" and v.ndim and v.size
+    }
+    encoded = xr.Dataset(variables, attrs=dataset.attrs | attrs)
+    # HDF5 crashes the interpreter when a write fails, so it must never meet a full disk.
+    with replacing(path) as (draft,):
+        if any(variable.chunks for variable in variables.values()):
+            _try_room(draft, int(1.05 * encoded.nbytes) + 100 * sum(encoded.sizes.values()) * len(variables) + 2**20)
+            encoded.to_netcdf(draft, engine="h5netcdf", encoding=checked)
+        else:
+            import h5netcdf
+
+            image = io.BytesIO()
+            with h5netcdf.File(image, "w") as file:  # older xarray would write netCDF-3 to a file object
+                encoded.dump_to_store(xr.backends.H5NetCDFStore(file, mode="w"), encoding=checked)
+            draft.write_bytes(image.getbuffer())
+
+
+def _try_room(path: Path, size: int) -> None:
+    """Lazy values may not fit in memory, so their room on the disk is tried first."""
+    with path.open("wb") as stream:
+        if shutil.disk_usage(path.parent).free < size:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        stream.truncate(size)
+        if hasattr(os, "posix_fallocate"):  # which also meets a quota
+            os.posix_fallocate(stream.fileno(), 0, size)
+
+
+def _encode(variable: xr.Variable, stored: dict[str, str]) -> xr.Variable:
+    data, attrs = variable.data, dict(variable.attrs)
+    if variable.dtype == object and pd.api.types.infer_dtype(variable.to_numpy().ravel(), skipna=False) != "string":
+        cells = np.array([json.dumps(cell, default=str) for cell in variable.to_numpy().ravel().tolist()], dtype=object)
+        codes, book = pd.factorize(cells)
+        data, attrs["codebook"] = codes.reshape(variable.shape), f"[{','.join(book)}]"
+    return xr.Variable([stored[str(dim)] for dim in variable.dims], data, attrs)
+
+
+def read(path: PathLike) -> xr.Dataset:
+    path = existing_file(path)
+    with path.open("rb") as stream:
+        if stream.read(4) != b"\x89HDF":
+            raise FileFormatError(
+                f"{path} is no netCDF-4 file, so .save() did not write it. Use one of the maxr.read_ functions."
+            )
+    try:
+        with xr.open_dataset(path, engine="h5netcdf", decode_timedelta=True) as saved:
+            attrs = {name: _scalar(value) for name, value in saved.attrs.items()}
+            _check_version(attrs.pop("maxr_format_version", None), attrs.pop("maxr_written_by", "?"), path)
+            layout = json.loads(attrs.pop("maxr_layout"))
+            real = {stored: name for name, stored in layout["names"].items()}
+            variables = {
+                name: _decode(saved.variables[key], real) for key, name in real.items() if key in saved.variables
+            }
+        coords = {name: variables.pop(name) for name in layout["coords"]}
+        return xr.Dataset(variables, coords, attrs)
+    except (FileFormatError, ImportError, PermissionError, MemoryError):
+        raise
+    except Exception as error:  # HDF5 reports damage in many types
+        raise FileFormatError(f"{path} is cut off or damaged ({error}). Copy or save it again.") from None
+
+
+def _check_version(version: Any, written_by: str, path: PathLike) -> None:
+    if version is None:
+        raise FileFormatError(f"{path} was not written by .save(). Open it with xarray or anndata, and convert it.")
+    if version != FORMAT_VERSION:
+        raise FileFormatError(
+            f"{path} has format version {version}, from maxr {written_by}, which is newer than the version "
+            f"{FORMAT_VERSION} that maxr {__version__} reads. Upgrade maxr."
+        )
+
+
+def _scalar(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decode(variable: xr.Variable, real: dict[str, str]) -> xr.Variable:
+    data, attrs = variable.to_numpy(), {name: _scalar(value) for name, value in variable.attrs.items()}
+    if "codebook" in attrs:
+        data = np.array(json.loads(attrs.pop("codebook")), dtype=object)[data]
+    data = np.array(data, dtype=object if data.dtype.kind in "UT" else None)
+    return xr.Variable([real[str(dim)] for dim in variable.dims], data, attrs)

@@ -1,0 +1,1 @@
+"""The text layer: from the bytes of a file to a table of cells."""

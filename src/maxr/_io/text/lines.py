@@ -1,0 +1,98 @@
+"""The text layer under every reader: a file's lines, whatever its packing, encoding, separator and quoting."""
+
+import re
+from collections import Counter
+
+from maxr._errors import FileFormatError
+from maxr._io.storage.output import as_spreadsheet_text
+from maxr._io.text import parquet
+from maxr._io.text.encoding import to_utf8
+from maxr._io.text.source import PathLike, read_bytes
+from maxr._io.text.workbook import workbook_text
+
+MOST_LINES, MOST_COLUMNS = 20_000_000, 100_000
+# Inside a quoted cell these stand for the separator and the line break, so that lines and cells split plainly.
+_SEPARATOR, _BREAK = "\x1f", "\x1e"
+
+
+class Text:
+    """`lines` are UTF-8, without quotes. Messages name a line by its number in the file, not by its index."""
+
+    def __init__(self, path: PathLike, data: bytes | None = None) -> None:
+        self.name = str(path)
+        data = read_bytes(path) if data is None else data
+        if data.startswith(b"\xd0\xcf\x11\xe0"):
+            raise FileFormatError(f"{self.name} is an old .xls or an encrypted workbook. Save it as .xlsx, or as text.")
+        convert = {b"PK\x03\x04": workbook_text, parquet.MAGIC: parquet.parquet_text}.get(data[:4])
+        convert = None if data.startswith(parquet.MAGIC) and b"\0" not in data else convert  # PAR1 is a gene too
+        data = to_utf8(convert(data, self.name) if convert else data, self.name)
+        if data.count(b"\n") > MOST_LINES:
+            raise FileFormatError(f"{self.name} has over {MOST_LINES:,} lines, the limit. Split it.")
+        self.separator = b"\t" if convert else _find_separator(data)
+        if b'"' in data:
+            data = self._unquote(data)
+        if self.separator == b" ":
+            data = re.sub(rb"(?m)^ +| +$| +(?= )", b"", data)
+        self.ends_in_newline = data.endswith(b"\n")
+        self.lines = data.split(b"\n")
+        if all(map(self.is_blank, range(len(self.lines)))):
+            raise FileFormatError(f"{self.name} is empty. Export or copy it again.")
+
+    def _unquote(self, data: bytes) -> bytes:
+        """A quote counts only around a whole cell, so that 5" or 3'-UTR in a name swallows nothing."""
+        separator, padding = self.separator, b"" if self.separator == b" " else b" "
+        closing = b'"' + (b" *" if padding else b"") + b"(?=[" + separator + rb"\n]|\Z)"
+
+        def replace(match: re.Match[bytes]) -> bytes:
+            start = match.start()
+            while start and data[start - 1] in padding:
+                start -= 1
+            if start and data[start - 1] not in separator + b"\n":
+                return match[0]
+            cell = match[1]
+            if b"\n" in cell and separator != b" " and cell.count(separator) > max(2, cell.count(b" ")):
+                line = data.count(b"\n", 0, start) + 1
+                raise FileFormatError(
+                    f"{self.name}, line {line}: a quote opens and runs over other rows. Close or remove it."
+                )
+            cell = cell.replace(b'""', b'"').replace(separator, _SEPARATOR.encode()).replace(b"\n", _BREAK.encode())
+            return cell or (b"" if padding else _SEPARATOR.encode())
+
+        return re.sub(rb'"((?:[^"]++|"")*+)' + closing, replace, data)
+
+    def is_blank(self, index: int) -> bool:
+        return not self.lines[index].strip(b" \t" + self.separator)
+
+    def cells(self, index: int) -> list[str]:
+        if self.lines[index].count(self.separator) >= MOST_COLUMNS:
+            raise FileFormatError(f"{self.at(index)}: over {MOST_COLUMNS:,} columns, the limit. Give one row a spot.")
+        return [self.clean(cell) for cell in self.lines[index].decode().split(self.separator.decode())]
+
+    def clean(self, cell: str) -> str:
+        cell = cell.replace(_SEPARATOR, self.separator.decode()).replace(_BREAK, "\n").strip()
+        return cell[1:] if cell[:1] == "'" and as_spreadsheet_text(cell[1:]) == cell else cell
+
+    def number(self, index: int) -> int:
+        return 1 + index + sum(line.count(_BREAK.encode()) for line in self.lines[:index])
+
+    def at(self, index: int) -> str:
+        return f"{self.name}, line {self.number(index)}"
+
+
+def _find_separator(data: bytes) -> bytes:
+    """The sign that splits the most lines into equally many cells. Tabs are rare inside cells, so they come first."""
+    head = re.sub(rb'"[^"\n]*"', b"x", data[: 2**21]).split(b"\n", 500)[:500]
+    lines = [line for line in head if line.strip()]
+    if sum(b"\t" in line.strip() for line in lines) * 2 > len(lines):
+        return b"\t"
+    agreeing = {}
+    for sign in (b"\t", b";", b","):
+        counts = Counter(line.count(sign) for line in lines if sign in line)
+        agreeing[sign] = max(counts.values(), default=0)
+    best = max(agreeing, key=agreeing.__getitem__)
+    if agreeing[best] * 2 > len(lines):
+        return best
+    words = [len(line.split()) for line in lines]
+    if len(lines) > 1 and words[0] > 1 and len(set(words[1:])) == 1 and words[1] - words[0] in (0, 1):
+        return b" "  # R's write.table
+    return best

@@ -1,0 +1,170 @@
+"""A table inside a text file: its header, and its columns as text or as numbers."""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from maxr._arrays import Array
+from maxr._errors import FileFormatError
+from maxr._io.text import numbers
+from maxr._io.text.lines import Text
+
+_SAMPLED_CELLS = 20_000
+# Before pandas 3.1, the quick parser can be off in the last bits of a long number, and the exact one is slow.
+_MOST_CELLS_EXACT = 2_000_000
+_EXACT = {"float_precision": "round_trip"} if np.lib.NumpyVersion(pd.__version__) < "3.1.0" else {}
+_FENCE = b"```"
+
+
+def name_key(name: str) -> str:
+    """A name without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+class Table:
+    def __init__(self, text: Text, header: int, stop: int | None = None, *, ragged: bool = False) -> None:
+        """The table's header is line `header`. With `ragged`, rows may leave out their last cells."""
+        self.text, self.header_line = text, header
+        lines, stop = text.lines, len(text.lines) if stop is None else stop
+        self.rows = [i for i in range(header + 1, stop) if not text.is_blank(i) and not lines[i].startswith(_FENCE)]
+        if not self.rows:
+            raise FileFormatError(
+                f"{text.at(header)}: the header has no rows of data below it. Export the table again."
+            )
+        names = text.cells(header)
+        counts = np.array([lines[i].count(text.separator) + 1 for i in self.rows])
+        filled = max(_filled_width(text.cells(i)) for i in self.rows[:50])
+        if counts.min() == counts.max() == len(names) + 1 and filled == _filled_width(names) + 1:
+            names.insert(0, "")  # R leaves the row names without a header
+        self.names = names[: max(_filled_width(names), min(filled, len(names)))]
+        self._check_widths(counts, ragged)
+
+    @classmethod
+    def find(cls, text: Text, expect: Collection[str] = (), *, ragged: bool = False) -> "Table":
+        """Skip titles: the header is the first line with an expected name, or else the first that fills the width."""
+        head = {
+            i: text.cells(i) for i in itertools.islice((i for i in range(len(text.lines)) if not text.is_blank(i)), 100)
+        }
+        width = max(Counter(map(_filled_width, head.values())).items(), key=lambda pair: pair[::-1])[0]
+        full = [i for i, cells in head.items() if sum(map(bool, cells)) >= max(min(2, width), 0.6 * width)]
+        places = [(i, (k, cell)) for i, row in head.items() for k, cell in enumerate(row) if name_key(cell) in expect]
+        counts = Counter(place for _, place in places)
+        # A word that recurs down a column, below a full line, is a value.
+        named = [i for i, place in places if counts[place] == 1 or not full or i <= full[0]]
+        return cls(text, ([i for i in named if i in full] or named or full or list(head))[0], ragged=ragged)
+
+    def _check_widths(self, counts: Array, ragged: bool) -> None:
+        text, width = self.text, len(self.names)
+        for position in np.flatnonzero(counts != width):
+            index = self.rows[position]
+            extra = text.lines[index].split(text.separator, width)[width:]
+            cut_off = index == len(text.lines) - 1 and position > 0 and counts[:position].min() >= width
+            if extra and extra[0].strip(b" " + text.separator):
+                cause = f"Quote any cell that holds {text.separator.decode()!r}, or name every column."
+            elif not extra and (cut_off or not ragged):
+                cause = "The file seems cut off: copy it again." if cut_off else "Fill in or remove the line."
+            else:
+                continue
+            raise FileFormatError(
+                f"{text.at(index)}: {counts[position]} cells, but the header on line {text.number(self.header_line)} "
+                f"has {width}. {cause}"
+            )
+        self._even = bool((counts == width).all())
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def position(self, *names: str) -> int | None:
+        """The first column with one of the names, in their order of preference."""
+        keys = [name_key(name) for name in self.names]
+        return next((keys.index(name_key(name)) for name in names if name_key(name) in keys), None)
+
+    def at(self, row: int, column: int) -> str:
+        return f"{self.text.at(self.rows[row])}, column {column + 1} ({self.names[column]!r})"
+
+    @cached_property
+    def sample(self) -> tuple[Array, Array]:
+        """Some rows from all over the table, and their (row, column) cells."""
+        size = min(len(self), max(50, _SAMPLED_CELLS // len(self.names)))
+        rows, width = np.linspace(0, len(self) - 1, size).round().astype(int), len(self.names)
+        return rows, np.array([(self.text.cells(self.rows[row]) + [""] * width)[:width] for row in rows], dtype=object)
+
+    def is_numeric(self, column: int) -> bool:
+        """Whether most of a column's values are numbers. A stray word is reported when the column is read."""
+        cells = [cell for cell in self.sample[1][:, column] if cell not in numbers.MISSING]
+        return 2 * sum(map(numbers.looks_numeric, cells)) >= len(cells)
+
+    def read(self, as_text: Sequence[int] = (), as_numbers: Sequence[int] = ()) -> tuple[list[Array], Array]:
+        """Each text column, and a (row, column) array of the number columns."""
+        frame = self._read_plain(as_text, as_numbers) if len(as_numbers) else None
+        if frame is not None:
+            values = frame[list(as_numbers)].to_numpy(dtype=float)
+            if not np.isinf(values).any():
+                return [self._cleaned(frame[column]) for column in as_text], values
+        frame = self._parse(dict.fromkeys([*as_text, *as_numbers], object), na_filter=False)
+        values = np.empty((len(self), 0))
+        if len(as_numbers):
+            codes, distinct = pd.factorize(frame[list(as_numbers)].to_numpy(dtype=object).ravel())
+            cells, locate = [self.text.clean(cell) for cell in distinct], self._locator(as_numbers, codes)
+            mark = numbers.decimal_mark(cells, locate, self.text.separator == b";")
+            values = numbers.parse(cells, mark, locate)[codes].reshape(len(self), -1)
+        return [self._cleaned(frame[column]) for column in as_text], values
+
+    def _locator(self, columns: Sequence[int], codes: Array) -> Callable[[int], str]:
+        def locate(code: int) -> str:
+            row, column = divmod(int(np.argmax(codes == code)), len(columns))
+            return self.at(row, columns[column])
+
+        return locate
+
+    def _read_plain(self, as_text: Sequence[int], as_numbers: Sequence[int]) -> pd.DataFrame | None:
+        """The quick way, for numbers with one decimal mark and nothing else; None if the cells need a closer look."""
+        cells = list(self.sample[1][:, as_numbers].ravel())
+        try:
+            mark = numbers.decimal_mark(cells, str, semicolons=False)
+            numbers.parse(cells[:500], mark, str)
+            return self._parse(
+                dict.fromkeys(as_text, object) | dict.fromkeys(as_numbers, float),
+                decimal=mark,
+                na_values=dict.fromkeys(as_numbers, numbers.MISSING),
+                **(_EXACT if len(self) * len(as_numbers) <= _MOST_CELLS_EXACT else {}),
+            )
+        except ValueError:
+            return None
+
+    @cached_property
+    def _body(self) -> bytes:
+        lines, separator, width = [self.text.lines[i] for i in self.rows], self.text.separator, len(self.names)
+        if not self._even:
+            lines = [separator.join((line.split(separator, width) + [b""] * width)[:width]) for line in lines]
+        return b"\n".join(lines)
+
+    def _parse(self, types: dict[int, Any], **options: Any) -> pd.DataFrame:
+        return pd.read_csv(
+            io.BytesIO(self._body),
+            sep=self.text.separator.decode(),
+            header=None,
+            names=range(len(self.names)),
+            usecols=list(types),
+            dtype=types,
+            quoting=csv.QUOTE_NONE,
+            keep_default_na=False,
+            skip_blank_lines=False,
+            **options,
+        )
+
+    def _cleaned(self, column: pd.Series) -> Array:
+        codes, distinct = pd.factorize(column.to_numpy(dtype=object))
+        return np.array([*map(self.text.clean, distinct), ""], dtype=object)[codes]
+
+
+def _filled_width(cells: list[str]) -> int:
+    return next((position for position in range(len(cells), 0, -1) if cells[position - 1]), 0)

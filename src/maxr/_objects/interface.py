@@ -1,0 +1,73 @@
+"""All that the readers, the plots, the report and the command may know of an object beyond its public members."""
+
+from typing import NamedTuple, TypeVar
+
+import pandas as pd
+import xarray as xr
+
+from maxr._arrays import Array
+from maxr._objects.base import Labelled, write_report
+from maxr._objects.consensus_tree import ConsensusTree
+from maxr._objects.data import MAData
+from maxr._objects.experiment import Experiment
+from maxr._objects.fit import MAFit
+from maxr._objects.iqroq import IQRoQ
+from maxr._objects.polish import MedianPolish
+from maxr._objects.test import MATest
+from maxr._requests.read_results import Results
+
+__all__ = ["write_report"]
+Kind = TypeVar("Kind", bound=Labelled)
+
+
+class Description(NamedTuple):
+    """The parts of a summary."""
+
+    headline: str
+    facts: dict[str, str]
+    tables: dict[str, pd.DataFrame]
+    advice: list[str]
+
+
+def dataset_of(thing: Labelled) -> xr.Dataset:
+    """The whole Dataset, whose arrays are locked."""
+    return thing._data
+
+
+def wrap(kind: type[Kind], dataset: xr.Dataset) -> Kind:
+    """An object that takes over a Dataset of its kind."""
+    return kind._of(dataset)
+
+
+def describe(thing: Labelled) -> Description:
+    return Description(thing._headline(), thing._facts(), thing._tables(), thing._advice())
+
+
+def results_of(test: MATest) -> Results:
+    return test._results
+
+
+def fit_of(test: MATest) -> MAFit:
+    return MAFit._of(test._data.drop_dims("contrast").rename(fit_status="status"))
+
+
+def data_of(fit: MAFit) -> MAData:
+    return MAData._of(fit._data[["values", "flag", "offset"]])
+
+
+def log_values(experiment: Experiment) -> Array:
+    return experiment._logs()
+
+
+def iqroq_curve(result: IQRoQ, dim: str) -> tuple[Array, float, str]:
+    """A dimension's scores, its best lambda, and what makes that doubtful, if anything."""
+    return result._curve(dim), *result._peak(dim)
+
+
+def bordered_table(result: MedianPolish) -> pd.DataFrame | None:
+    """The residuals of one two-way table, with its effects in a last row and column."""
+    return MedianPolish._of(result._data.compute())._bordered()
+
+
+def tree_children(tree: ConsensusTree) -> dict[int, list[int | str]]:
+    return tree._children()

@@ -1,0 +1,61 @@
+"""From an object's Dataset to the plain inputs of the lower layers."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+import xarray as xr
+
+from maxr._analysis.fitting import EffectsJob, ResidualsJob
+from maxr._analysis.measurements import Measurements, Results, map_genes
+from maxr._dataset.history import steps_of
+from maxr._dataset.layout import design_table, text_index
+from maxr._design.hypotheses import make_hypotheses
+from maxr._design.model_matrices import Model, Spec
+from maxr._design.variables import Channels
+from maxr._errors import DesignError
+from maxr._stats.models.status import has_result
+
+
+def channels_of(dataset: xr.Dataset) -> Channels:
+    present = dataset["present"].to_numpy()
+    arrays, dyes = np.nonzero(present)
+    labels = dataset["array"].to_numpy()[arrays], dataset["dye"].to_numpy()[dyes]
+    return Channels(
+        design_table(dataset), *labels, dataset["reference"].to_numpy()[present], dataset.sizes.get("rep", 1)
+    )
+
+
+def model_of(dataset: xr.Dataset) -> Model:
+    return Model(channels_of(dataset), Spec.of(dataset.attrs["model"]))
+
+
+def measurements_of(dataset: xr.Dataset) -> Measurements:
+    values = dataset["values"].data
+    return Measurements(
+        values if values.ndim == 4 else values[..., None], dataset["offset"].to_numpy(), dataset["present"].to_numpy()
+    )
+
+
+def extended(dataset: xr.Dataset, dims: tuple[str, ...], arrays: Results, **labels: Sequence[str]) -> xr.Dataset:
+    """With arrays on the first few of `dims`, and labels for new dimensions. In one step, as each one aligns all."""
+    variables = {name: (dims[: array.ndim], array) for name, array in arrays.items()}
+    return dataset.assign(variables | {dim: (dim, text_index(names)) for dim, names in labels.items()})
+
+
+def derive(fit: xr.Dataset, job: EffectsJob | ResidualsJob) -> Results:
+    """Run a job on every gene of a fit, at its variances."""
+    per_gene = {"fitted": has_result(fit["status"].to_numpy()), "variance": fit["variance"].to_numpy()}
+    return map_genes(job, measurements_of(fit), per_gene)
+
+
+def comparisons_from_history(test: xr.Dataset) -> dict[str, str]:
+    """For a test of format version 1, which did not keep them."""
+    step, model = next(step for step in reversed(steps_of(test)) if step["step"] == "matest"), model_of(test)
+    names = [str(name) for name in test.indexes["contrast"]]
+    with warnings.catch_warnings(action="ignore"), suppress(DesignError):
+        found = make_hypotheses(model, model.find(step["term"]), step["contrast"], step["joint"])
+        if found.names == names:
+            return dict(zip(names, found.comparisons))
+    return dict(zip(names, names))

@@ -1,0 +1,119 @@
+"""A test's Dataset, read by statistic and contrast. MATest, the plots and the report all read it through this."""
+
+import json
+from functools import cached_property
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from maxr._arrays import Array
+from maxr._dataset.layout import annotation_table
+from maxr._errors import check_choice
+from maxr._requests.plain_inputs import comparisons_from_history
+from maxr._stats.testing.adjust import adjust
+from maxr._stats.testing.monte_carlo import count_range
+
+P_VALUES = ("p_tab", "p_perm", "p_fwer", "q_tab", "q_perm")
+RESULTS = ("effect", "se", "F", "df_num", "df_den", *P_VALUES, "status")
+
+
+def adjusted(test: xr.Dataset, method: str) -> xr.Dataset:
+    names = [name for name in ("p_tab", "p_perm") if name in test]
+    q = {"q" + name[1:]: (test[name].dims, adjust(test[name].to_numpy(), method)) for name in names}
+    return test.assign(q).assign_attrs(adjustment=method)
+
+
+class Results:
+    def __init__(self, test: xr.Dataset) -> None:
+        self.dataset = test
+        self.term: str = test.attrs["term"]
+        self.statistics: list[str] = list(test.indexes["statistic"])
+        self.shuffles: list[dict] = json.loads(test.attrs["shuffles"])
+        self.cautions: list[str] = json.loads(test.attrs.get("cautions", "[]"))
+
+    @cached_property
+    def adjusted(self) -> "Results":
+        """With q-values: the user's own, or else by "stepup"."""
+        return self if "q_tab" in self.dataset else Results(adjusted(self.dataset, "stepup"))
+
+    @cached_property
+    def comparisons(self) -> dict[str, str]:
+        """What each contrast's effect is, such as "treated - control"."""
+        kept = self.dataset.attrs.get("comparisons")
+        return comparisons_from_history(self.dataset) if kept is None else json.loads(kept)
+
+    @cached_property
+    def flagged(self) -> Array:
+        flag = self.dataset["flag"]
+        return flag.any([dim for dim in flag.dims if dim != "gene"]).to_numpy()
+
+    def statistic(self, name: str = "Fs") -> str:
+        """Where Fs was not computed, the last statistic that was stands in for it."""
+        if name == "Fs" and name not in self.statistics:
+            return self.statistics[-1]
+        check_choice("statistic", name, self.statistics)
+        return name
+
+    def contrasts(self, name: str | None = None) -> list[str]:
+        names = list(self.dataset.indexes["contrast"])
+        if name is not None:
+            check_choice("contrast", name, names)
+        return names if name is None else [name]
+
+    def p_name(self, p: str | None, kind: str) -> str:
+        """The p-values asked for, or else the permutation ones of this kind, "p" or "q", if there are any."""
+        if p is None:
+            return f"{kind}_perm" if "p_perm" in self.dataset else f"{kind}_tab"
+        check_choice("p", p, P_VALUES)
+        if p.replace("q_", "p_") not in self.dataset:
+            raise ValueError(self.why_absent(p))
+        return p
+
+    def why_absent(self, name: str) -> str:
+        unadjusted = name.replace("q_", "p_") in self.dataset
+        return (
+            f"This test has no {name}: {'call .adj_pval() first' if unadjusted else 'run matest with n_perm above 0'}."
+        )
+
+    def column(self, name: str, statistic: str, contrast: str) -> Array:
+        data = self.adjusted.dataset if name.startswith("q_") else self.dataset
+        where = data.indexes["contrast"].get_loc(contrast), self.statistics.index(statistic)
+        return data.variables[name][:, *where[: data.variables[name].ndim - 1]].to_numpy()
+
+    def passes(self, alpha: float, p: str, statistic: str, contrast: str) -> Array:
+        if not isinstance(alpha, Real) or not 0 <= alpha <= 1:
+            raise ValueError(f"alpha is {alpha!r}. Give a level from 0 to 1, such as 0.05.")
+        return self.column(p, statistic, contrast) <= alpha
+
+    def frame(self, statistic: str, contrast: str) -> pd.DataFrame:
+        """The results, then the genes' annotation, then what describes the effect."""
+        genes = annotation_table(self.dataset)
+        found = {name: self.column(name, statistic, contrast) for name in RESULTS if name in self.dataset}
+        effect, se = found.pop("effect"), found.pop("se")
+        t = np.where(found["df_num"] == 1, np.sign(effect) * np.sqrt(found["F"]), np.nan)
+        se = np.divide(effect, t, out=se.copy(), where=np.abs(t) > 0)
+        first = {"contrast": contrast, "effect": effect, "se": se, "t": t}
+        last = {"flagged": self.flagged, "status": found.pop("status")}
+        frame = pd.DataFrame(first | found | last, index=genes.index, copy=True)
+        more = pd.DataFrame({"comparison": self.comparisons[contrast]}, index=genes.index)
+        clashes = {c: f"annotation_{c}" for c in genes.columns if c in (*frame.columns, *more.columns, "gene")}
+        return pd.concat([frame, genes.rename(columns=clashes), more], axis=1)
+
+    @cached_property
+    def counts(self) -> pd.DataFrame:
+        """The significant genes of each contrast and statistic, and the range that other seeds would give."""
+        data, rows = self.adjusted.dataset, {}
+        sampled = [not each["exhaustive"] for each in self.shuffles]
+        for h, contrast in enumerate(self.contrasts()):
+            for statistic in self.statistics:
+                names = [name for name in ("q_tab", "q_perm", "p_fwer") if name in data]
+                row = {name: self.passes(0.05, name, statistic, contrast).sum() for name in names}
+                if sampled:
+                    row["low"] = row["high"] = row["q_perm"]
+                if sampled and sampled[h]:
+                    p, batches = (self.column(name, statistic, contrast) for name in ("p_perm", "p_batch"))
+                    row["low"], row["high"] = count_range(p, batches, data.attrs["adjustment"], 0.05)
+                rows[contrast, statistic] = row
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["contrast", "statistic"])

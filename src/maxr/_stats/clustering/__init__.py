@@ -1,0 +1,1 @@
+"""Trees, k-means and their consensus."""

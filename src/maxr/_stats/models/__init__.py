@@ -1,0 +1,1 @@
+"""Fixed and mixed models for many genes at once."""

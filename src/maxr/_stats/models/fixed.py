@@ -1,0 +1,53 @@
+"""A fixed model for some genes. Mixed models start from the same least-squares fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from maxr._arrays import Array
+from maxr._stats.models.least_squares import LeastSquares, Patterns
+from maxr._stats.models.status import Status
+from maxr._stats.models.wald import Covariance
+
+
+class Estimate(NamedTuple):
+    variance: Array  # (gene, component), the residual last
+    loglik: Array
+    status: Array
+
+
+class FixedDesign(NamedTuple):
+    basis: Array  # X = basis @ R, with R triangular
+    log_pivots: Array  # log R_ii^2, which the restricted likelihood needs to be that of X
+
+
+class FixedGenes:
+    def __init__(self, design: FixedDesign, values: Array, patterns: Patterns) -> None:
+        self.design, self.patterns = design, patterns
+        self.solver = LeastSquares(design.basis, patterns)
+        self.coefficients, self.residuals = self.solver.solve(values)
+        self.rss = (
+            np.nansum(self.residuals**2, axis=0)
+            if patterns.missing.any()
+            else np.einsum("ij,ij->j", self.residuals, self.residuals)
+        )
+        self.dof = self.solver.n_obs - self.solver.rank
+        exact = self.rss <= 1e-24 * (self.rss + (self.coefficients**2).sum(axis=1))
+        self.status = np.select([self.dof < 1, exact], [Status.TOO_FEW_VALUES, Status.NO_RESIDUAL_VARIANCE], Status.OK)
+
+    def estimate(self, method: str, given: Array | None) -> Estimate:
+        """The variance is the unbiased one for every method, so that F is the exact test."""
+        variance = self.rss / self.dof if given is None else given[:, 0]
+        if method in ("ML", "MINQE-I"):
+            loglik = gaussian_loglik(0.0, self.rss, self.solver.n_obs, self.rss / self.solver.n_obs)
+        else:
+            loglik = gaussian_loglik(self.solver.logdet(self.design.log_pivots), self.rss, self.dof, variance)
+        unknown = (self.status == Status.OK) & np.isnan(variance)
+        return Estimate(variance[:, None], loglik, np.where(unknown, Status.NO_RESIDUAL_VARIANCE, self.status))
+
+    def covariance(self, rows: Array, variance: Array) -> Covariance:
+        return Covariance(self.solver.covariance(rows), self.patterns.which, variance[:, -1])
+
+
+def gaussian_loglik(logdet: Array | float, rss: Array, dof: Array, variance: Array) -> Array:
+    return -0.5 * (logdet + dof * np.log(2 * np.pi * variance) + rss / variance)

@@ -1,0 +1,76 @@
+"""Every gene's likelihood, coefficients and covariance at given variance ratios."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from maxr._arrays import Array
+from maxr._stats.compiler import engine_entry
+from maxr._stats.models.kernels.lanes import WIDTH
+from maxr._stats.models.kernels.likelihood import differentiate, factorise
+from maxr._stats.models.kernels.problem import Problem, Workspace, load_gene, workspace
+from maxr._stats.models.kernels.views import by_pointer, c_ordered
+
+
+class Evaluation(NamedTuple):
+    """Per gene, in units of the residual variance. The derivatives are empty unless asked for."""
+
+    logdet: Array
+    rss: Array  # y'Py
+    dof: Array  # n for ML, n - rank X for REML
+    coefficients: Array  # (gene, kept column)
+    inverse: Array  # (gene, kept column, kept column)
+    trace: Array  # tr(P V_k)
+    score: Array  # y'P V_k P y
+    expected: Array  # tr(P V_k P V_l)
+    curvature: Array  # y'P V_k P V_l P y
+
+
+class _Request(NamedTuple):
+    ratios: Array
+
+
+def evaluate(
+    problem: Problem, ratios: Array, n_kept: int, *, restricted: bool = True, derivatives: bool = False
+) -> Evaluation:
+    """Evaluate at (gene, term) ratios, and keep the last `n_kept` columns of W."""
+    n_genes = len(ratios)
+    k = ratios.shape[1] if derivatives else 0
+    shapes = [(), (), (), (n_kept,), (n_kept, n_kept), (k,), (k,), (k, k), (k, k)]
+    out = Evaluation(*(np.empty((n_genes, *shape)) for shape in shapes))
+    _evaluate(
+        c_ordered(problem), workspace(problem), _Request(np.array(ratios, dtype=float, order="C")), restricted, out
+    )
+    return out
+
+
+@engine_entry
+def _evaluate(genes: Problem, scratch: Workspace, request: _Request, restricted: bool, results: Evaluation) -> None:
+    problem, work, ratios, out = by_pointer(genes), by_pointer(scratch), by_pointer(request).ratios, by_pointer(results)
+    n_genes, last = len(ratios), work.swept.shape[0] - 1
+    keep = last - out.coefficients.shape[1]
+    for start in range(0, n_genes, WIDTH):
+        for lane in range(WIDTH):
+            gene = min(start + lane, n_genes - 1)
+            load_gene(problem, work, lane, gene, restricted)
+            for k in range(ratios.shape[1]):
+                work.ratio[k, lane] = ratios[gene, k]
+        if out.trace.shape[1]:
+            differentiate(work, problem.edges, restricted)
+        else:
+            factorise(work, problem.edges, restricted, keep)
+        for lane in range(min(WIDTH, n_genes - start)):
+            gene = start + lane
+            out.logdet[gene] = work.fit[0, lane]
+            out.rss[gene] = work.fit[1, lane]
+            out.dof[gene] = work.fit[2, lane]
+            for i in range(last - keep):
+                out.coefficients[gene, i] = work.swept[last, keep + i, lane]
+                for j in range(i + 1):
+                    out.inverse[gene, i, j] = out.inverse[gene, j, i] = -work.swept[keep + i, keep + j, lane]
+            for k in range(out.trace.shape[1]):
+                out.trace[gene, k] = work.first[0, k, lane]
+                out.score[gene, k] = work.first[1, k, lane]
+                for m in range(k + 1):
+                    out.expected[gene, k, m] = out.expected[gene, m, k] = work.second[0, k, m, lane]
+                    out.curvature[gene, k, m] = out.curvature[gene, m, k] = work.second[1, k, m, lane]

@@ -1,0 +1,272 @@
+"""One evaluation of the likelihood, and of its first two derivatives, in every lane.
+
+Sweeping the first h pivots of [W y]' D^-1 [W y] + ridge leaves minus the inverse in the leading h x h block.
+With all of W swept, the last row holds the coefficients and y'Py. REML takes its determinant and traces
+with all of W swept, ML with Z alone.
+"""
+
+from maxr._arrays import Array
+from maxr._stats.compiler import inner
+from maxr._stats.models.kernels.lanes import lanes, log, splat
+from maxr._stats.models.kernels.problem import VANISHING, Workspace
+from maxr._stats.models.kernels.views import at_run_time
+
+
+@inner
+def assemble(work: Workspace, edges: Array) -> None:
+    """Build the matrix to sweep, and the determinant of D, from the ratios."""
+    gram, eigen, count, ratio = lanes(work.gram), lanes(work.eigen), lanes(work.dimension), lanes(work.ratio)
+    weight, total, swept, ridge = lanes(work.weight), lanes(work.total), lanes(work.swept), lanes(work.ridge)
+    unit = lanes(work.unit)
+    n_diagonal, n_strata, size = work.eigen.shape[0], work.gram.shape[0], work.gram.shape[1]
+    logdet = splat(0.0)
+    for s in range(n_strata):
+        value = splat(1.0)
+        for k in range(n_diagonal):
+            value += ratio[k] * eigen[k, s]
+        weight[s] = 1.0 / value
+        logdet += count[s] * log(value)
+    lanes(work.fit)[0] = logdet
+    for term in range(len(edges) - 1):
+        value = ratio[n_diagonal + term] + VANISHING
+        inverse = 1.0 / value
+        for i in range(edges[term], edges[term + 1]):
+            unit[i] = value
+            ridge[i] = inverse
+    for i in range(size):
+        for j in range(i + 1):
+            value = weight[0] * gram[0, i, j]
+            for s in range(1, n_strata):
+                value += weight[s] * gram[s, i, j]
+            total[i, j] = value
+            swept[i, j] = value
+        swept[i, i] += ridge[i]
+
+
+@inner
+def sweep(work: Workspace, start: int, stop: int, keep: int, determinant: bool) -> None:
+    """Sweep pivots start to stop. Those before `keep` are only eliminated, which costs a third as much."""
+    swept, vectors, unit, fit = lanes(work.swept), lanes(work.vectors), lanes(work.unit), lanes(work.fit)
+    size = work.swept.shape[0]
+    pivots = splat(1.0)
+    for k in range(start, stop):
+        low = k + 1 if k < keep else keep
+        for j in range(low, k):
+            vectors[0, j] = swept[k, j]
+        for i in range(k, size):
+            vectors[0, i] = swept[i, k]
+        inverse = 1.0 / vectors[0, k]
+        if determinant:
+            pivots *= vectors[0, k] * unit[k]
+            if k % 12 == 11 or k == stop - 1:  # before the product can overflow
+                fit[0] += log(pivots)
+                pivots = splat(1.0)
+        i = low
+        if (size - low) % 2:
+            swept[i, i] -= vectors[0, i] * inverse * vectors[0, i]
+            i += 1
+        while i < size:  # two rows at a time share their loads
+            upper, lower = vectors[0, i] * inverse, vectors[0, i + 1] * inverse
+            for j in range(low, i + 1):
+                value = vectors[0, j]
+                swept[i, j] -= upper * value
+                swept[i + 1, j] -= lower * value
+            swept[i + 1, i + 1] -= lower * vectors[0, i + 1]
+            i += 2
+        for j in range(low, k):
+            swept[k, j] = vectors[0, j] * inverse
+        for i in range(k + 1, size):
+            swept[i, k] = vectors[0, i] * inverse
+        swept[k, k] = 0.0 - inverse
+    fit[1] = swept[size - 1, size - 1]
+
+
+@inner
+def _mirror(matrix: Array, size: int) -> None:
+    view = lanes(matrix)
+    for i in range(size):
+        for j in range(i):
+            view[j, i] = view[i, j]
+
+
+@inner
+def _diagonal_product(work: Workspace, k: int, size: int) -> None:
+    """product[k] = swept @ W' D^-1 V_k D^-1 W, on the leading block."""
+    gram, eigen, weight, scale = lanes(work.gram), lanes(work.eigen), lanes(work.weight), lanes(work.strata)
+    moment, swept, product = lanes(work.moment), lanes(work.swept), lanes(work.product)
+    n_strata = work.gram.shape[0]
+    for s in range(n_strata):
+        scale[s] = eigen[k, s] * weight[s] * weight[s]
+    for i in range(size):
+        for j in range(i + 1):
+            value = splat(0.0)
+            for s in range(1, n_strata):  # stratum 0 holds the residual alone
+                value += scale[s] * gram[s, i, j]
+            moment[i, j] = value
+            moment[j, i] = value
+    for j in range(0, size, 4):
+        for i in range(size):
+            a = b = c = d = splat(0.0)
+            for x in range(size):
+                value = swept[i, x]
+                a += value * moment[j, x]
+                b += value * moment[j + 1, x]
+                c += value * moment[j + 2, x]
+                d += value * moment[j + 3, x]
+            product[k, i, j] = a
+            product[k, i, j + 1] = b
+            product[k, i, j + 2] = c
+            product[k, i, j + 3] = d
+
+
+@inner
+def _diagonal_traces(work: Workspace, size: int) -> None:
+    gram, eigen, weight, count = lanes(work.gram), lanes(work.eigen), lanes(work.weight), lanes(work.dimension)
+    swept, product, first, second = lanes(work.swept), lanes(work.product), lanes(work.first), lanes(work.second)
+    n_diagonal = work.eigen.shape[0]
+    for k in range(n_diagonal):
+        _diagonal_product(work, k, size)
+        first[0, k] = 0.0
+        for m in range(k + 1):
+            value = splat(0.0)
+            for i in range(size):
+                row = splat(0.0)
+                for j in range(size):
+                    row += product[k, i, j] * product[m, j, i]
+                value += row
+            second[0, k, m] = value
+    for s in range(1, work.gram.shape[0]):
+        leverage = splat(0.0)
+        for i in range(size):
+            row = splat(0.0)
+            for j in range(i):
+                row += swept[i, j] * gram[s, i, j]
+            leverage -= 2.0 * row + swept[i, i] * gram[s, i, i]
+        leverage *= weight[s]
+        for k in range(n_diagonal):
+            first[0, k] += eigen[k, s] * weight[s] * (count[s] - leverage)
+            for m in range(k + 1):
+                second[0, k, m] += eigen[k, s] * eigen[m, s] * weight[s] * weight[s] * (count[s] - 2.0 * leverage)
+
+
+@inner
+def _explicit_traces(work: Workspace, edges: Array, size: int) -> None:
+    """Z'PZ is taken as ridge * inverse * total, which stays exact as a variance goes to zero."""
+    swept, total, ridge, product = lanes(work.swept), lanes(work.total), lanes(work.ridge), lanes(work.product)
+    first, second = lanes(work.first), lanes(work.second)
+    n_diagonal = work.eigen.shape[0]
+    for term in range(len(edges) - 1):
+        k = n_diagonal + term
+        first[0, k] = 0.0
+        for m in range(k + 1):
+            second[0, k, m] = 0.0
+        for i in range(edges[term], edges[term + 1]):
+            value = splat(0.0)
+            for j in range(size):
+                value -= swept[i, j] * total[i, j]
+            value *= ridge[i]
+            first[0, k] += value
+            second[0, k, k] += value * value
+            for m in range(n_diagonal):
+                value = splat(0.0)
+                for j in range(size):
+                    value += product[m, i, j] * swept[i, j]
+                second[0, k, m] += value * ridge[i] * ridge[i]
+            for other in range(term + 1):
+                squares = splat(0.0)
+                for j in range(edges[other], min(i, edges[other + 1])):
+                    value = swept[i, j] * ridge[i] * ridge[j]
+                    squares += value * value
+                second[0, k, n_diagonal + other] += squares * (2.0 if other == term else 1.0)
+
+
+@inner
+def _diagonal_quadratics(work: Workspace) -> None:
+    gram, eigen, weight, swept = lanes(work.gram), lanes(work.eigen), lanes(work.weight), lanes(work.swept)
+    vectors, left, right = lanes(work.vectors), lanes(work.left), lanes(work.right)
+    first, second = lanes(work.first), lanes(work.second)
+    n_diagonal, last = work.eigen.shape[0], work.swept.shape[0] - 1
+    for j in range(last):
+        vectors[0, j] = 0.0 - swept[last, j]
+    vectors[0, last] = 1.0
+    for s in range(1, work.gram.shape[0]):
+        for i in range(last + 1):
+            value = gram[s, i, i] * vectors[0, i]
+            for j in range(i):
+                value += gram[s, i, j] * vectors[0, j]
+                vectors[1, j] += gram[s, i, j] * vectors[0, i]
+            vectors[1, i] = value
+        squares = splat(0.0)
+        for i in range(last + 1):
+            squares += vectors[0, i] * vectors[1, i]
+        for k in range(n_diagonal):
+            scale = eigen[k, s] * weight[s] * weight[s]
+            first[1, k] += scale * squares
+            for i in range(last):
+                left[k, i] += scale * vectors[1, i]
+            for m in range(k + 1):
+                second[1, k, m] += scale * eigen[m, s] * weight[s] * squares
+    for k in range(n_diagonal):
+        for i in range(last):
+            value = splat(0.0)
+            for j in range(last):
+                value += swept[i, j] * left[k, j]
+            right[k, i] = value
+
+
+@inner
+def _quadratics(work: Workspace, edges: Array) -> None:
+    """left[k] is W' D^-1 V_k P y, and right[k] the part of P V_k P y that lies along D^-1 W."""
+    swept, total, ridge = lanes(work.swept), lanes(work.total), lanes(work.ridge)
+    left, right, first, second = lanes(work.left), lanes(work.right), lanes(work.first), lanes(work.second)
+    n_diagonal, n_terms, last = work.eigen.shape[0], work.ratio.shape[0], work.swept.shape[0] - 1
+    for k in range(n_terms):
+        first[1, k] = 0.0
+        for m in range(k + 1):
+            second[1, k, m] = 0.0
+        for i in range(last):
+            left[k, i] = 0.0
+            right[k, i] = 0.0
+    _diagonal_quadratics(work)
+    for k in range(n_diagonal, n_terms):
+        for i in range(edges[k - n_diagonal], edges[k - n_diagonal + 1]):
+            value = ridge[i] * swept[last, i]
+            first[1, k] += value * value
+            scaled = value * ridge[i]
+            for j in range(last):
+                left[k, j] += total[i, j] * value
+                right[k, j] -= swept[i, j] * scaled
+    for k in range(n_terms):
+        for m in range(k + 1):
+            value = second[1, k, m]
+            for i in range(last):
+                value += left[m, i] * right[k, i]
+            second[1, k, m] = value
+
+
+@inner
+def differentiate(work: Workspace, edges: Array, restricted: bool) -> None:
+    """Fill `fit`, `first` and the lower triangles of `second` at the lanes' ratios."""
+    last = work.swept.shape[0] - 1
+    size = last if restricted else edges[len(edges) - 1]
+    zero = at_run_time(0)
+    assemble(work, edges)
+    sweep(work, zero, size, zero, at_run_time(True))
+    _mirror(work.total, last)
+    _mirror(work.swept, size)
+    _diagonal_traces(work, size)
+    _explicit_traces(work, edges, size)
+    if size < last:
+        sweep(work, size, last, zero, at_run_time(False))
+        _mirror(work.swept, last)
+    _quadratics(work, edges)
+
+
+@inner
+def factorise(work: Workspace, edges: Array, restricted: bool, keep: int) -> None:
+    """Fill `fit`, and the coefficients and inverse from column `keep` on."""
+    last = work.swept.shape[0] - 1
+    size = last if restricted else edges[len(edges) - 1]
+    assemble(work, edges)
+    sweep(work, at_run_time(0), size, keep, at_run_time(True))
+    sweep(work, size, last, keep, at_run_time(False))

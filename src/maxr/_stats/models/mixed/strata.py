@@ -1,0 +1,117 @@
+"""Reduce genes with no missing value to strata, on which the largest random terms are diagonal."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from maxr._arrays import Array
+from maxr._stats.models.kernels.problem import Problem
+from maxr._stats.models.random_terms import RandomTerm
+
+
+class Layout:
+    """Which random terms are diagonal and which explicit. The kernels take terms in `order`."""
+
+    def __init__(self, terms: Sequence[RandomTerm], diagonal: list[int]) -> None:
+        explicit = [k for k in range(len(terms)) if k not in diagonal]
+        self.order = np.array(diagonal + explicit)
+        self.edges = np.cumsum([0] + [terms[k].n_levels for k in explicit])
+        self.explicit = np.hstack(
+            [np.empty((len(terms[0].codes), 0))] + [terms[k].matrix().toarray() for k in explicit]
+        )
+        self.sizes = np.array([(terms[k].matrix().data ** 2).sum() / terms[k].n_levels for k in self.order])
+
+    def columns(self, fixed: Array) -> Array:
+        """W = [explicit Z, X]."""
+        return np.hstack([self.explicit, fixed])
+
+    def restore(self, values: Array) -> Array:
+        """Put (gene, term) values from the kernels' order back in the model's."""
+        return values[:, np.argsort(self.order)]
+
+
+def largest_first(terms: Sequence[RandomTerm]) -> list[int]:
+    """The terms that may be diagonal, by their number of levels."""
+    return sorted((k for k, term in enumerate(terms) if term.slope is None), key=lambda k: -terms[k].n_levels)
+
+
+class Strata(Layout):
+    """The joint eigenspaces of the largest term's ZZ' and of those that commute with it."""
+
+    def __init__(self, terms: Sequence[RandomTerm]) -> None:
+        diagonal: list[int] = []
+        for k in largest_first(terms):
+            if all(_commute(terms[k].matrix(), terms[other].matrix()) for other in diagonal):
+                diagonal.append(k)
+        super().__init__(terms, diagonal)
+        n_observations = len(terms[0].codes)
+        matrices = [terms[k].matrix() for k in diagonal]
+        vectors = _joint_eigenvectors(matrices, n_observations)
+        values = np.array([((z.T @ vectors) ** 2).sum(axis=0) for z in matrices]).reshape(
+            len(diagonal), -1 if diagonal else 0
+        )
+        distinct, first, stratum, counts = np.unique(
+            values.T.round(6), axis=0, return_index=True, return_inverse=True, return_counts=True
+        )
+        self._vectors = vectors[:, np.argsort(stratum.ravel(), kind="stable")]
+        self._cuts = np.cumsum(counts)[:-1]
+        # Stratum 0 is what no diagonal term reaches.
+        self.eigen = np.hstack([np.zeros((len(diagonal), 1)), values[:, first]])
+        self.dimension = np.array([n_observations - counts.sum(), *counts], dtype=float)
+        self._n_between = len(distinct)
+
+    def split(self, columns: Array) -> list[Array]:
+        """Coordinates of (observation, any) columns in each stratum."""
+        between = self._vectors.T @ columns
+        within = self._vectors @ between
+        return [np.subtract(columns, within, out=within), *np.split(between, self._cuts)[: self._n_between]]
+
+    def whiten(self, values: Array, ratios: Array) -> Array:
+        """D^-1 times each column of (observation, gene) values."""
+        weights = 1 / (1 + ratios[:, : len(self.eigen)] @ self.eigen[:, 1:])
+        shrink = np.repeat(1 - weights.T, self.dimension[1:].astype(int), axis=0)
+        return values - self._vectors @ (shrink * (self._vectors.T @ values))
+
+    def problem(self, fixed: Array, values: Array) -> Problem:
+        """Sufficient statistics of (observation, gene) values."""
+        design, data = self.split(self.columns(fixed)), self.split(values)
+        cross = np.empty((values.shape[1], len(design), design[0].shape[1] + 1))
+        for s, (w, y) in enumerate(zip(design, data)):
+            cross[:, s, :-1] = y.T @ w
+            cross[:, s, -1] = np.einsum("ij,ij->j", y, y)
+        return self.stack(np.array([[w.T @ w for w in design]]), cross[None])
+
+    def stack(self, gram: Array, cross: Array) -> Problem:
+        """One problem from several designs of full rank: `cross` is (design, gene, stratum, column)."""
+        n_designs, n_genes = cross.shape[:2]
+        return Problem(
+            gram=gram,
+            dimension=np.tile(self.dimension, (n_designs, 1)),
+            eigen=np.tile(self.eigen, (n_designs, 1, 1)),
+            dropped=np.zeros((n_designs, gram.shape[-1]), dtype=bool),
+            cross=cross.reshape(n_designs * n_genes, *cross.shape[2:]),
+            pattern=np.repeat(np.arange(n_designs), n_genes),
+            edges=self.edges,
+        )
+
+
+def _commute(a: Any, b: Any) -> bool:
+    """Whether AA' and BB' commute. On whole numbers the test is exact, and two generic probes settle it."""
+    probes = np.random.default_rng(0).integers(0, 2**20, (a.shape[0], 2)).astype(float)
+    return np.array_equal(a @ (a.T @ (b @ (b.T @ probes))), b @ (b.T @ (a @ (a.T @ probes))))
+
+
+def _joint_eigenvectors(matrices: list[Any], n_observations: int) -> Any:
+    """Orthonormal columns that span the matrices, each an eigenvector of every ZZ'."""
+    if not matrices:
+        return np.empty((n_observations, 0))
+    if len(matrices) == 1:
+        return (matrices[0] / np.sqrt(matrices[0].sum(axis=0))).tocsr()
+    # Eigenvalues are whole numbers, so with these irrational weights no two joint eigenspaces share one.
+    weights = np.exp(np.arange(len(matrices)) / 7.3)
+    joined = scipy.sparse.hstack([z * weight for z, weight in zip(matrices, weights)])
+    values, vectors = np.linalg.eigh((joined.T @ joined).toarray())
+    kept = values > 0.5
+    return joined @ (vectors[:, kept] / np.sqrt(values[kept]))

@@ -1,0 +1,1 @@
+"""Backgrounds, normalisation and filling."""

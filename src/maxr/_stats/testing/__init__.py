@@ -1,0 +1,1 @@
+"""From fits to statistics, null values and p-values."""

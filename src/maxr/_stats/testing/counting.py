@@ -1,0 +1,60 @@
+"""Counting null statistics against observed ones, in memory that does not grow with the shuffles."""
+
+import numpy as np
+
+from maxr._arrays import Array
+from maxr._stats.compiler import compiled
+
+# Statistics this close are the same but for rounding, and the optimiser's last step.
+_TIE = 1e-6
+
+
+def thresholds(observed: Array) -> Array:
+    """The least null value that counts as reaching each observed one. Nothing reaches NaN."""
+    return np.where(np.isnan(observed), np.nan, np.maximum(observed * (1 - _TIE) - 1e-12, 0.0))
+
+
+class Exceedances:
+    """One family's observed statistics, sorted, with a table that finds a value's place in about one step."""
+
+    def __init__(self, observed: Array) -> None:
+        limits = thresholds(observed)
+        self._order = np.argsort(limits)[: np.count_nonzero(~np.isnan(limits))]
+        self.n_genes = len(observed)
+        # Non-negative floats sort as their bits do.
+        self._bits = limits[self._order].view(np.int64)
+        positive = self._bits[self._bits > 0]
+        self._base = int(positive[0]) if len(positive) else 0
+        span = int(self._bits.max(initial=0)) - self._base
+        self._shift = (span // (8 * len(self._bits) + 1)).bit_length()
+        bounds = self._base + (np.arange(1, (span >> self._shift) + 1) << self._shift)
+        self._table = np.r_[0, np.searchsorted(self._bits, bounds), len(self._bits)].astype(np.int32)
+
+    def add(self, nulls: Array, histogram: Array) -> None:
+        """Count each null value, but NaN, under the number of observed ones that it reaches."""
+        values = np.ascontiguousarray(nulls, dtype=float).ravel()
+        _add(values, values.view(np.int64), self._bits, self._table, self._base, self._shift, histogram)
+
+    def reached(self, histogram: Array) -> Array:
+        """For each gene, the null values that reach its statistic. Histograms lie along the last axis."""
+        above = np.cumsum(histogram[..., ::-1], axis=-1)[..., ::-1]
+        out = np.zeros((*histogram.shape[:-1], self.n_genes), dtype=np.int64)
+        out[..., self._order] = above[..., 1 : len(self._order) + 1]
+        return out
+
+
+@compiled
+def _add(values: Array, bits: Array, limits: Array, table: Array, base: int, shift: int, histogram: Array) -> None:
+    for i in range(len(values)):
+        if np.isnan(values[i]):
+            continue
+        key = max(bits[i], 0)
+        bucket = min(max(key - base, 0) >> shift, len(table) - 2)
+        low, high = np.int64(table[bucket]), np.int64(table[bucket + 1])
+        while low < high:
+            middle = (low + high) >> 1
+            if limits[middle] <= key:
+                low = middle + 1
+            else:
+                high = middle
+        histogram[low] += 1

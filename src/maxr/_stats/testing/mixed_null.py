@@ -1,0 +1,130 @@
+"""Mixed-model statistics under shuffles. Every shuffle estimates every gene's variances again."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from maxr._arrays import Array
+from maxr._stats.models.kernels.evaluate import evaluate
+from maxr._stats.models.kernels.problem import Problem
+from maxr._stats.models.least_squares import LeastSquares, Patterns
+from maxr._stats.models.mixed.denominator import kenward_roger, satterthwaite
+from maxr._stats.models.mixed.gaps import GapStrata
+from maxr._stats.models.mixed.genes import covariance_at, estimate_variances, is_restricted, ratios_of, unidentified
+from maxr._stats.models.mixed.strata import Layout, Strata
+from maxr._stats.models.mixed.uncertainty import Uncertainty
+from maxr._stats.models.wald import Blocks, Covariance, wald
+from maxr._stats.testing.fixed_null import NullFit
+from maxr._stats.testing.moderate import Moderation
+
+
+class NullRecipe(NamedTuple):
+    """How the observed statistics were made, which the shuffled ones must follow."""
+
+    width: int  # the tested columns, which are the last
+    method: str
+    kenward_roger: bool
+    moderated: bool
+
+
+class OwnFit(NamedTuple):
+    """What some genes' own fit found."""
+
+    variance: Array
+    residual_df: Array
+
+
+class MixedNull:
+    """Complete genes. A shuffle changes only the last columns of W, so the other products are made once."""
+
+    def __init__(self, strata: Strata, untested: Array, values: Array, recipe: NullRecipe, genes: OwnFit) -> None:
+        self._strata, self._recipe, self._genes = strata, recipe, genes
+        residuals = values - untested @ (untested.T @ values)
+        self._design, self._data = strata.split(strata.columns(untested)), strata.split(residuals)
+        self._still = strata.problem(untested, residuals)
+
+    def fit(self, moved: Array) -> NullFit:
+        n_shuffles, n_observations, width = moved.shape
+        (n_strata, still), n_genes = self._still.gram.shape[1:3], len(self._genes.variance)
+        gram = np.empty((n_shuffles, n_strata, still + width, still + width))
+        cross = np.empty((n_shuffles, n_genes, n_strata, still + width + 1))
+        gram[:, :, :still, :still] = self._still.gram
+        cross[..., :still], cross[..., -1] = self._still.cross[..., :-1], self._still.cross[..., -1]
+        for s, part in enumerate(self._strata.split(moved.transpose(1, 0, 2).reshape(n_observations, -1))):
+            columns = part.T.reshape(n_shuffles, width, -1)
+            gram[:, s, still:, :still] = columns @ self._design[s]
+            gram[:, s, :still, still:] = gram[:, s, still:, :still].mT
+            gram[:, s, still:, still:] = columns @ columns.mT
+            cross[:, :, s, still:-1] = (part.T @ self._data[s]).reshape(n_shuffles, width, -1).mT
+        problem = self._strata.stack(gram, cross)
+        designs = problem._replace(cross=problem.cross[:0].copy())  # all groups' fits are held at once, so not the data
+        return _refit(problem, lambda: designs, self._strata, self._recipe, self._genes)
+
+
+class MixedGapNull:
+    """Genes with missing values. Their Gram matrices are too large to keep, and are built again when needed."""
+
+    def __init__(
+        self, strata: GapStrata, untested: Array, values: Array, recipe: NullRecipe, genes: OwnFit, patterns: Patterns
+    ) -> None:
+        self._strata, self._untested, self._recipe, self._genes = strata, untested, recipe, genes
+        self._patterns, self._residuals = patterns, LeastSquares(untested, patterns).solve(values)[1]
+
+    def _problem(self, moved: Array) -> Problem:
+        parts = [
+            self._strata.problem(np.hstack([self._untested, columns]), self._residuals, self._patterns)
+            for columns in moved
+        ]
+        parts = [part._replace(pattern=part.pattern + i * len(part.gram)) for i, part in enumerate(parts)]
+        return Problem(*map(np.concatenate, list(zip(*parts))[:-1]), edges=self._strata.edges)  # type: ignore[misc]
+
+    def fit(self, moved: Array) -> NullFit:
+        return _refit(self._problem(moved), lambda: self._problem(moved), self._strata, self._recipe, self._genes)
+
+
+def _refit(
+    problem: Problem, rebuild: Callable[[], Problem], layout: Layout, recipe: NullRecipe, genes: OwnFit
+) -> NullFit:
+    width, method, which = recipe.width, recipe.method, np.arange(len(problem.pattern))
+    hypotheses = Blocks(np.eye(width), np.array([0, width]))
+    shape = (len(which) // len(genes.variance), len(genes.variance), -1)
+    observed, residual_df = np.tile(genes.variance, (shape[0], 1)), np.tile(genes.residual_df, shape[0])
+    given = observed if method == "noest" else None
+    zeroed = np.isnan(observed[:, layout.order])
+    variance, _, at = estimate_variances(problem, layout, zeroed, residual_df, method, given, width)
+    failed = problem.dropped[problem.pattern, -width:].any(axis=1) | ~(variance[:, -1] > 0)
+    if given is None:  # a shuffle can confound the tested columns with a random term of few levels
+        failed |= (unidentified(problem, layout.sizes) & ~zeroed).any(axis=1)
+    variance = np.where(failed[:, None] | np.isnan(observed), np.nan, variance)
+    estimates = at.coefficients
+    own, spread = wald(estimates, Covariance(at.inverse, which, variance[:, -1]), hypotheses)
+    df, rescaled = np.empty(0), own
+    if recipe.moderated or recipe.kenward_roger:
+        ratios, restricted = ratios_of(layout, variance), is_restricted(method)
+        full = evaluate(problem, ratios, problem.gram.shape[-1], restricted=restricted, derivatives=True)
+        uncertainty = Uncertainty(problem, layout, variance, full, width)
+        if recipe.moderated:
+            df = satterthwaite(uncertainty, hypotheses, observed=method in ("REML", "ML")).reshape(shape)
+        if recipe.kenward_roger:
+            adjusted, _, factors = kenward_roger(uncertainty, hypotheses)
+            rescaled = wald(estimates, Covariance(adjusted, which, variance[:, -1]), hypotheses)[0] * factors
+
+    def wald_at(other: Array) -> list[Array]:
+        covariance = covariance_at(rebuild(), layout, other.reshape(len(failed), -1), width)
+        covariance = covariance._replace(scale=np.where(failed, np.nan, covariance.scale))
+        return [part.reshape(shape) for part in wald(estimates, covariance, hypotheses)]
+
+    def moderation(mean: Array) -> Moderation:
+        return Moderation(own.reshape(shape), spread.reshape(shape) / wald_at(mean)[1], df)
+
+    return NullFit(variance.reshape(shape), rescaled.reshape(shape), lambda other: wald_at(other)[0], moderation)
+
+
+def expected_df(strata: Strata, untested: Array, tested: Array, ratios: Array) -> Array:
+    """The denominator df of each set of (set, observation, column) tested columns, at these variance ratios."""
+    # These df do not depend on a gene's values, so any will do.
+    values, variance = np.cos(np.arange(len(untested)) ** 2.0)[:, None], np.r_[ratios + 1e-6, 1.0][None]
+    recipe, known = NullRecipe(tested.shape[2], "noest", False, True), OwnFit(variance, np.ones(1))
+    fit = MixedNull(strata, untested, values, recipe, known).fit(tested)
+    return fit.moderation(fit.variance).df.ravel()

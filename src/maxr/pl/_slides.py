@@ -1,0 +1,147 @@
+"""Quality plots of arrays: the two dyes against each other, or else each channel against the median array."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from maxr._arrays import Array
+from maxr._dataset import columns
+from maxr._dataset.layout import ANNOTATION, grid_position
+from maxr._objects.data import MAData
+from maxr._objects.interface import dataset_of, log_values
+from maxr._objects.raw import RawData
+from maxr._requests.selection import select
+from maxr.pl import _canvas as canvas
+from maxr.pl._canvas import Axes, Figure
+
+
+class _Comparison(NamedTuple):
+    """(panel, spot) log2 values."""
+
+    names: list[str]
+    first: Array
+    second: Array
+    flag: Array
+    labels: tuple[str, str]
+
+    @property
+    def ratio_label(self) -> str:
+        return f"log2 ratio, {self.labels[0]} / {self.labels[1]}"
+
+
+def _compare(data: RawData | MAData, array: Any) -> _Comparison:
+    canvas.expect(data, RawData, MAData)
+    dataset = dataset_of(data)
+    chosen = np.arange(dataset.sizes["array"]) if array is None else select(dataset, "array", array)
+    logs = log_values(data).reshape(*dataset["present"].shape, -1)
+    flag = dataset["flag"].to_numpy().reshape(len(logs), -1)[chosen]
+    if logs.shape[1] == 2:
+        first, second = dataset.indexes["dye"]
+        return _Comparison(
+            list(dataset.indexes["array"][chosen]), logs[chosen, 0], logs[chosen, 1], flag, (first, second)
+        )
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a spot with no values
+        median = np.nanmedian(logs, axis=(0, 1))
+    present = dataset["present"].to_numpy()[chosen]
+    own, names = logs[chosen][present], list(dataset["channel"].to_numpy()[chosen][present])
+    return _Comparison(
+        names, own, np.broadcast_to(median, own.shape), flag[np.nonzero(present)[0]], ("channel", "median array")
+    )
+
+
+def _ratio_panel(ax: Axes, pairs: _Comparison, k: int) -> None:
+    x, y, flag = (pairs.first[k] + pairs.second[k]) / 2, pairs.first[k] - pairs.second[k], pairs.flag[k]
+    canvas.zero_line(ax)
+    canvas.cloud(ax, x[~flag], y[~flag], among=len(x))
+    if flag.any():
+        canvas.cloud(ax, x[flag], y[flag], canvas.VERMILION, among=len(x), label="flagged")
+    canvas.trend(ax, x, y, label="running median")
+
+
+def riplot(data: RawData | MAData, array: Any = None, *, ax: Axes | None = None) -> Figure:
+    """Log ratio against intensity, a panel an array. A bend in the running median calls for a transform.
+
+    `array` chooses arrays by label, here and in the other quality plots.
+    """
+    pairs = _compare(data, array)
+    figure, axes = canvas.panels(len(pairs.names), ax, ("mean log2 intensity", pairs.ratio_label))
+    for k, each in enumerate(axes):
+        _ratio_panel(each, pairs, k)
+        canvas.title(each, pairs.names[k])
+    canvas.legend(figure, axes)
+    return figure
+
+
+def transform(before: RawData | MAData, after: RawData | MAData | str, array: Any = None) -> Figure:
+    """`riplot` before and after a transform, side by side. `after` is the transformed data, or a method's name."""
+    old = _compare(before, array)
+    new = _compare(before.transform(after) if isinstance(after, str) else after, array)
+    if old.names != new.names:
+        raise ValueError("`before` and `after` have different arrays. Pass the same experiment, transformed.")
+    n = len(old.names)
+    figure, axes = canvas.panels(
+        2 * n, None, ("mean log2 intensity", old.ratio_label), columns=2 * min(n, round(np.sqrt(0.7 * n)) or 1)
+    )
+    for index, ax in enumerate(axes):
+        _ratio_panel(ax, (old, new)[index % 2], index // 2)
+        canvas.title(ax, f"{old.names[index // 2]}, {('before', 'after')[index % 2]}")
+    canvas.legend(figure, axes)
+    return figure
+
+
+def arrayview(data: RawData | MAData, array: Any = None, *, ax: Axes | None = None) -> Figure:
+    """Each slide as an image of its log ratios around their median, to show scratches and gradients."""
+    pairs = _compare(data, array)
+    position = grid_position(dataset_of(data), "arrayview", "Use riplot")
+    placed = np.isfinite(position).all(axis=0)
+    (rows, row_of), (cols, col_of) = (np.unique(part, return_inverse=True) for part in position[:, placed])
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # an array with no values
+        ratios = (pairs.first - pairs.second)[:, placed]
+        ratios = ratios - np.nanmedian(ratios, axis=1, keepdims=True)
+        colours = canvas.diverging(np.nanquantile(np.abs(ratios), 0.99))
+    figure, axes = canvas.panels(len(ratios), ax, ("column on the slide", "row on the slide"))
+    extent = (cols[0] - 0.5, cols[-1] + 0.5, rows[-1] + 0.5, rows[0] - 0.5)
+    for name, each, ratio in zip(pairs.names, axes, ratios):
+        image = np.full((len(rows), len(cols)), np.nan)
+        image[row_of, col_of] = ratio
+        drawn = each.imshow(
+            image, extent=extent, aspect="equal" if 0.3 < len(rows) / len(cols) < 3 else "auto", **colours
+        )
+        canvas.title(each, name)
+    figure.colorbar(drawn, ax=axes, label=canvas.plain(pairs.ratio_label), extend="both", shrink=0.8, aspect=30)
+    return figure
+
+
+def gridcheck(data: RawData | MAData, array: Any = None, other: Any = None) -> Figure:
+    """One dye against the other, a panel for each block of one array. A misplaced grid shows as a shapeless cloud.
+
+    `array` defaults to the first. With `other`, the two arrays' log ratios are compared instead.
+    """
+    canvas.expect(data, RawData, MAData)
+    array = dataset_of(data).indexes["array"][0] if array is None else array
+    if np.ndim(array) or np.ndim(other):
+        raise ValueError(
+            "gridcheck draws the blocks of one array. Give one label as `array`, and at most one as `other`."
+        )
+    pairs = _compare(data, array)
+    x, y, labels = pairs.second, pairs.first, (f"log2 {pairs.labels[1]}", f"log2 {pairs.labels[0]}, {array}")
+    if other is not None:
+        theirs = _compare(data, other)
+        x, y = pairs.first - pairs.second, theirs.first - theirs.second
+        labels = (f"log2 ratio, {array}", f"log2 ratio, {other}")
+    grid_position(dataset_of(data), "gridcheck", "Use riplot")
+    known, like = columns.members(dataset_of(data), ANNOTATION), dataset_of(data)["flag"][0]
+    blocks = [
+        dataset_of(data)[known[name]].broadcast_like(like).transpose(*like.dims).to_numpy().ravel()
+        if name in known
+        else np.ones(like.size)
+        for name in ("metarow", "metacol")
+    ]
+    rows, cols = (np.unique(block[np.isfinite(block)]) for block in blocks)
+    figure, axes = canvas.panels(len(rows) * len(cols), None, labels, columns=len(cols))
+    for ax, (row, col) in zip(axes, [(row, col) for row in rows for col in cols]):
+        inside = (blocks[0] == row) & (blocks[1] == col)
+        canvas.cloud(ax, x[:, inside], y[:, inside], canvas.BLUE, among=4 * inside.sum() * len(x))
+        canvas.title(ax, f"block {row:g}, {col:g}")
+    return figure
