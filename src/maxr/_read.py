@@ -1,7 +1,7 @@
 """The public readers."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TypeAlias, get_args
 
 import pandas as pd
 
@@ -23,6 +23,11 @@ from maxr._objects.model import MAModel
 from maxr._objects.polish import MedianPolish
 from maxr._objects.raw import RawData
 from maxr._objects.test import MATest
+from maxr._types import AnnDataLike, Average
+
+Saved: TypeAlias = (
+    RawData | MAData | MAModel | MAFit | MATest | MACluster | ConsensusTree | ConsensusGroups | MedianPolish | IQRoQ
+)
 
 
 def read_madata(
@@ -44,21 +49,37 @@ def read_madata(
         id_column: The column of IDs, by name or by position from 0.
         first_intensity: The first column of intensities, by name or by position from 0.
         flags: True if a flag column follows each array, whatever its name; False to ignore flag columns.
+
+    Returns:
+        The intensities and their design. `RawData.create_data` comes next.
+
+    Examples:
+        >>> maxr.datasets.simulate("loop", 400).write("data.txt", "design.txt")
+        >>> maxr.read_madata("data.txt", "design.txt").intensity.shape
+        (24, 2, 400)
     """
     return wrap(RawData, madata_reader.read(data, design, id_column, first_intensity, flags))
 
 
 def read_rdata(path: PathLike, name: str | None = None) -> RawData | MAData:
-    """Read R/maanova's ``rawdata`` as RawData, or its ``madata`` as MAData, from an .RData or .rds file.
+    """Read an object of R/maanova.
 
-    `name` chooses the object where the file holds several.
+    Args:
+        path: An .RData or .rds file.
+        name: The object to take, where the file holds several.
+
+    Returns:
+        RawData for a ``rawdata``, or MAData for a ``madata``.
+
+    Examples:
+        >>> raw = maxr.read_rdata("kidney.RData")  # doctest: +SKIP
     """
     dataset = rdata.read(path, name)
     return wrap(MAData, dataset) if "values" in dataset else wrap(RawData, dataset)
 
 
 def from_anndata(
-    adata: Any,
+    adata: AnnDataLike,
     *,
     layer: str | None = None,
     array: str | None = None,
@@ -79,6 +100,9 @@ def from_anndata(
         reference: A boolean obs column, True for reference channels.
         center: Set ``offset`` to each channel's mean, which the model removes.
 
+    Returns:
+        The data, with var as their `genes`.
+
     Examples:
         >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
         >>> maxr.from_anndata(data.to_anndata()).values.equals(data.values)
@@ -87,11 +111,26 @@ def from_anndata(
     return wrap(MAData, experiments.from_anndata(experiments.opened(adata), layer, array, dye, reference, center))
 
 
-def load(path: PathLike) -> Any:
-    """The object that ``.save(path)`` wrote. Loading runs no code from the file."""
+def load(path: PathLike) -> Saved:
+    """Read a saved object. Loading runs no code from the file.
+
+    Args:
+        path: A file that ``.save(path)`` wrote.
+
+    Returns:
+        An object of the class that was saved. For a type checker, say which with ``isinstance``.
+
+    Examples:
+        >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+        >>> fit = data.fit("~ Treatment + (1 | Sample)")
+        >>> fit.matest("Treatment", n_perm=0).save("test.nc")
+        >>> test = maxr.load("test.nc")
+        >>> assert isinstance(test, maxr.MATest)
+        >>> len(test.top_table(5))
+        5
+    """
     dataset = netcdf.read(path)
-    kinds = (RawData, MAData, MAModel, MAFit, MATest, MACluster, ConsensusTree, ConsensusGroups, MedianPolish, IQRoQ)
-    for kind in kinds:
+    for kind in get_args(Saved):
         if kind.__name__ == dataset.attrs.get("kind"):
             return wrap(kind, dataset)
     raise FileFormatError(f"{path} holds a {dataset.attrs.get('kind')!r}, which this maxr does not know. Upgrade maxr.")
@@ -102,9 +141,9 @@ def read_scans(
     design: PathLike | pd.DataFrame | None = None,
     *,
     gal: PathLike | None = None,
-    foreground: str | None = None,
+    foreground: Average | None = None,
 ) -> RawData:
-    """Read GenePix, Agilent Feature Extraction or Spot files, one an array, with backgrounds, flags and grid positions.
+    r"""Read GenePix, Agilent Feature Extraction or Spot files, one an array, with backgrounds, flags and positions.
 
     Args:
         files: A folder, a pattern such as ``"scans/*.gpr"``, or a list. All must have one layout.
@@ -112,6 +151,17 @@ def read_scans(
             Its rows are matched to the files by name.
         gal: A GenePix array list, for the spots' IDs and names.
         foreground: ``"median"`` or ``"mean"``. By default the median, but for Spot the mean.
+
+    Returns:
+        The foreground intensities. `RawData.correct_background` or `RawData.create_data` comes next.
+
+    Examples:
+        >>> import pandas as pd
+        >>> spots = {"Block": 1, "Row": 1, "Column": [1, 2], "ID": ["Actb", "Myc"], "Flags": 0}
+        >>> signal = {"F635 Median": [900, 300], "B635 Median": 40, "F532 Median": [700, 500], "B532 Median": 50}
+        >>> pd.DataFrame(spots | signal).to_csv("slide1.gpr", sep="\t", index=False)
+        >>> maxr.read_scans("*.gpr").intensity.sel(dye="Cy5").values.tolist()
+        [[900.0, 300.0]]
     """
     return wrap(RawData, scans.read(files, design, gal, foreground))
 
@@ -130,10 +180,31 @@ def read_cel(
         cdf: The chip's text or binary CDF. A CEL from another chip is refused.
         design: One row an array, matched to the files by name.
         check_name: False takes the CDF whatever chip it names. Its size must still fit.
+
+    Returns:
+        The intensities, with one spot a probe.
+
+    Examples:
+        >>> data = maxr.read_cel("cel/*.CEL", "HG-U133A.cdf", "samples.csv").rma()  # doctest: +SKIP
     """
     return wrap(RawData, chips.read(files, cdf, design, check_name))
 
 
 def read_geo(path: PathLike) -> MAData:
-    """Read a GEO series matrix. Titles, sources and characteristics become design columns, all of them factors."""
+    r"""Read a GEO series matrix. Titles, sources and characteristics become design columns, all of them factors.
+
+    Args:
+        path: A ``_series_matrix.txt`` file, which may be compressed.
+
+    Returns:
+        The values as the file has them, with a warning if they seem not to be logged.
+
+    Examples:
+        >>> lines = ["!Sample_title\tliver\tkidney", "!series_matrix_table_begin", "ID_REF\tGSM1\tGSM2"]
+        >>> lines += ["Actb\t7.1\t7.4", "Myc\t9.0\t8.2", "!series_matrix_table_end"]
+        >>> with open("series_matrix.txt", "w") as file:
+        ...     print(*lines, sep="\n", file=file)
+        >>> maxr.read_geo("series_matrix.txt").design["title"].tolist()
+        ['liver', 'kidney']
+    """
     return wrap(MAData, geo.read(path))

@@ -3,7 +3,7 @@
 import html
 from collections.abc import Callable, Hashable
 from functools import singledispatch
-from typing import Any, Self, TypeVar, overload
+from typing import Any, Never, Self, TypeVar, overload
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import xarray as xr
 from maxr._dataset.history import describe, steps_of, with_step
 from maxr._io.storage import netcdf
 from maxr._io.text.source import PathLike
+from maxr._types import Step
 
 T = TypeVar("T")
 
@@ -33,7 +34,7 @@ class Labelled:
     _cache: dict[str, Any]
     _made_by = ""
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: Never, **kwargs: Never) -> None:
         raise TypeError(f"{type(self).__name__} is not built directly. Use {self._made_by}.")
 
     @classmethod
@@ -70,20 +71,37 @@ class Labelled:
         return type(self)._of, (view_of(self._data),)
 
     def to_xarray(self) -> xr.Dataset:
-        """The object as a Dataset of read-only arrays. Use ``.copy(deep=True)`` on it to edit them."""
+        """The object as xarray holds it.
+
+        Returns:
+            A Dataset of read-only arrays. Use ``.copy(deep=True)`` on it to edit them.
+        """
         return view_of(self._data)
 
     def save(self, path: PathLike) -> None:
-        """Write a netCDF file that `maxr.load` reads back. An earlier file is replaced only by a whole new one."""
+        """Write a netCDF file that `maxr.load` reads back. An earlier file is replaced only by a whole new one.
+
+        Args:
+            path: The file to write, by custom ending in ``.nc``.
+
+        Examples:
+            >>> maxr.datasets.simulate("loop", 400).save("raw.nc")
+            >>> maxr.load("raw.nc").intensity.shape
+            (24, 2, 400)
+        """
         netcdf.write(self._data, path)
 
     @property
-    def history(self) -> tuple[dict[str, Any], ...]:
+    def history(self) -> tuple[Step, ...]:
         """The steps that made this object, oldest first: each has its name as ``"step"``, its arguments and seed."""
         return tuple(steps_of(self._data))
 
     def summary(self) -> str:
-        """A fuller description than the repr, with tables and the history."""
+        """A fuller description than the repr, with tables and the history.
+
+        Returns:
+            Text that prints as itself at a prompt.
+        """
         tables = [
             f"{title}\n{_indent(table.to_string(max_rows=30, max_cols=12))}" for title, table in self._tables().items()
         ]

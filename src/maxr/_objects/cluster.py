@@ -1,6 +1,7 @@
 """MACluster: a clustering with its bootstrap replicates. Older pickles find the consensus classes here too."""
 
 from numbers import Real
+from typing import TYPE_CHECKING, Generic, TypeVar, cast
 
 from maxr._dataset.history import with_step
 from maxr._objects.base import count
@@ -9,15 +10,35 @@ from maxr._objects.consensus_groups import ConsensusGroups
 from maxr._objects.consensus_tree import ConsensusTree
 from maxr._stats.clustering.consensus import consensus_groups, consensus_tree
 
+# The parameter tells a type checker which consensus a clustering has. typing's TypeVar has no default before 3.13.
+if TYPE_CHECKING:
+    import typing_extensions
 
-class MACluster(Clustered):
+    Consensus = typing_extensions.TypeVar(
+        "Consensus", bound=ConsensusTree | ConsensusGroups, default=ConsensusTree | ConsensusGroups, covariant=True
+    )
+else:
+    Consensus = TypeVar("Consensus", bound=ConsensusTree | ConsensusGroups, covariant=True)
+
+
+class MACluster(Clustered, Generic[Consensus]):
     """A clustering of genes or of a term's levels, with its bootstrap replicates."""
 
     __slots__ = ()
     _made_by = "MAFit.macluster()"
 
-    def consensus(self, level: float = 0.8) -> ConsensusTree | ConsensusGroups:
-        """Keep the clades, or the memberships, that more than `level` of the replicates have. At 1, all must."""
+    def consensus(self, level: float = 0.8) -> Consensus:
+        """Keep the clades, or the memberships, that most replicates have.
+
+        Args:
+            level: More than this share of the replicates must agree, from 0.5 to 1. At 1, all must.
+
+        Returns:
+            A `ConsensusTree` for ``method="hc"``, or `ConsensusGroups` for ``"kmeans"``.
+        """
+        return cast(Consensus, self._consensus(level))
+
+    def _consensus(self, level: float) -> ConsensusTree | ConsensusGroups:
         if not isinstance(level, Real) or not 0.5 <= level <= 1:
             raise ValueError(f"level is {level!r}. Give a share from 0.5 to 1; below a half, winners could conflict.")
         replicates = self._data["replicates"].to_numpy()

@@ -35,7 +35,11 @@ class ConsensusTree(Clustered):
         )
 
     def to_newick(self) -> str:
-        """The tree in Newick format, with each clade's support as its label."""
+        """The tree in Newick format, with each clade's support as its label.
+
+        Returns:
+            One line of text, which ends in a semicolon.
+        """
         ends, texts = [*(f"{share:.4g}" for share in self._data["support"].to_numpy()), ";"], dict[int, str]()
         for clade, children in reversed(self._children().items()):
             parts = [_quoted(child) if isinstance(child, str) else texts.pop(child) for child in children]

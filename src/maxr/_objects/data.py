@@ -1,7 +1,7 @@
 """MAData: values on the analysis scale."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import pandas as pd
 import xarray as xr
@@ -18,6 +18,7 @@ from maxr._objects.iqroq import IQRoQ, run_iqroq
 from maxr._objects.model import MAModel
 from maxr._objects.polish import MedianPolish, Scale, run_polish
 from maxr._objects.polish_input import as_table
+from maxr._types import AnnData, Executor, Family, FitMethod, Variances
 
 
 class MAData(Experiment):
@@ -48,6 +49,9 @@ class MAData(Experiment):
             reference: A boolean design column, True for reference channels.
             center: Set ``offset`` to each channel's mean, which the model removes.
 
+        Returns:
+            The data, with a copy of the values.
+
         Examples:
             >>> import pandas as pd
             >>> values = pd.DataFrame({"s1": [7.1, 9.0], "s2": [7.4, 8.2]}, index=["Actb", "Myc"])
@@ -64,6 +68,13 @@ class MAData(Experiment):
         """The reverse of `to_xarray`. In a bare DataArray, coordinates become design and gene columns.
 
         Dask-backed values stay lazy, and are fitted a block of genes at a time.
+
+        Args:
+            obj: A Dataset with the variable ``values``, or a DataArray, over ``array``, ``gene`` and optionally ``dye``
+                and ``rep``.
+
+        Returns:
+            The data, checked and copied.
         """
         dataset = in_memory.from_xarray(obj, "values", "gene")
         return cls._of(dataset if dataset.attrs["history"] != "[]" else with_step(dataset, "from_xarray"))
@@ -83,10 +94,17 @@ class MAData(Experiment):
         """A copy of each gene's annotation. ``gene_id`` is its ID before repeats were numbered."""
         return annotation_table(self._data)
 
-    def to_anndata(self) -> Any:
-        """An AnnData of channels x genes, from which `maxr.from_anndata` gives these data back, also through files.
+    def to_anndata(self) -> AnnData:
+        """Convert to AnnData. `maxr.from_anndata` gives these data back from it, also through files.
 
-        X holds `values`, with `offset` still in them; or their mean, where replicate spots are kept.
+        Returns:
+            An AnnData of channels x genes, with the design as obs. X holds `values`, with `offset` still in them; or
+            their mean, where replicate spots are kept.
+
+        Examples:
+            >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+            >>> data.to_anndata().shape
+            (24, 200)
         """
         return experiments.to_anndata(self._data)
 
@@ -98,7 +116,18 @@ class MAData(Experiment):
         max_iter: int = 10,
         eps: float = 0.01,
     ) -> MedianPolish:
-        """`maxr.median_polish` of the values."""
+        """`maxr.median_polish` of the values.
+
+        Args:
+            dims: Two or more dimensions, in sweep order; by default all. Along every other dimension tables are
+                independent.
+            transform: The scale to polish on.
+            max_iter: The most rounds. A table that needs more draws a warning.
+            eps: Stop when the sum of absolute residuals changes by less than this share.
+
+        Returns:
+            The overall level, the effects along each dimension, and the residuals.
+        """
         return run_polish(*as_table(self, dims), transform, max_iter, eps)
 
     def iqroq(
@@ -106,20 +135,49 @@ class MAData(Experiment):
         dims: Sequence[str] | None = None,
         *,
         lambdas: Iterable[float] | None = None,
-        family: str = "power",
+        family: Family = "power",
         shift: float = 0,
         e: float | None = None,
         M: float | None = None,
         spread: float = 0.5,
         quantile: float = 0.8,
     ) -> IQRoQ:
-        """`maxr.iqroq` of the values. Create the data with ``log=False`` to choose a scale for the intensities."""
+        """`maxr.iqroq` of the values. Create the data with ``log=False`` to choose a scale for the intensities.
+
+        Args:
+            dims: Two or more dimensions, in sweep order; by default all. Along every other dimension tables are
+                independent.
+            lambdas: The values to try. By default 0 to 2, or for the uninorm -2 to 5, in steps of 0.05.
+            family: ``"power"`` for `Power`, or ``"uninorm"`` for `Uninorm`.
+            shift: The power's shift.
+            e: The uninorm's neutral element.
+            M: The uninorm's bound.
+            spread: The central share of the effects whose range is the numerator.
+            quantile: The quantile of the absolute residuals that is the denominator.
+
+        Returns:
+            Each dimension's score at every lambda. `IQRoQ.best` finds the peak.
+        """
         return run_iqroq(*as_table(self, dims), lambdas, family, shift, e, M, spread, quantile)
 
     def make_model(
         self, formula: str, random: str | Sequence[str] | None = None, covariate: str | Sequence[str] | None = None
     ) -> MAModel:
-        """Apply a formula to the design. See `MAModel`."""
+        """Apply a formula to the design.
+
+        Args:
+            formula: Such as ``"~ Dye + Strain * Diet + (1 | Array)"``. It is parsed, never evaluated.
+            random: Further random terms, such as ``"~ Array + Sample"``.
+            covariate: The columns to take as amounts, whatever their type.
+
+        Returns:
+            The model, to inspect or to pass to `fit`.
+
+        Examples:
+            >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+            >>> data.make_model("~ Treatment + (1 | Sample)").random
+            ('Sample',)
+        """
         return MAModel(self, formula, random, covariate)
 
     def fit(
@@ -128,20 +186,25 @@ class MAData(Experiment):
         *,
         random: str | Sequence[str] | None = None,
         covariate: str | Sequence[str] | None = None,
-        method: str = "REML",
-        variance: Any = None,
-        executor: Any = None,
+        method: FitMethod = "REML",
+        variance: Variances | None = None,
+        executor: Executor | None = None,
         progress: bool | None = None,
     ) -> MAFit:
         """Fit the model to every gene, each on the values that it has.
 
         Args:
             model: An `MAModel`, or a formula to go with `random` and `covariate`.
-            method: ``"REML"``, ``"ML"``, ``"MINQE-I"``, ``"MINQE-UI"``, or ``"noest"`` to take `variance` as given.
-                A fixed model is fitted by least squares.
+            random: Further random terms, such as ``"~ Array + Sample"``.
+            covariate: The columns to take as amounts, whatever their type.
+            method: ``"REML"``, ``"ML"``, ``"MINQE-I"``, ``"MINQE-UI"``, or ``"noest"`` to take `variance` as given. A
+                fixed model is fitted by least squares.
             variance: For ``"noest"``: a mapping from each component to its variance, or a (gene, component) table.
             executor: A ``dask.distributed.Client`` or any ``concurrent.futures.Executor``. It never changes the result.
             progress: Show a bar. By default one shows once a terminal or notebook has waited a second.
+
+        Returns:
+            Every gene's variances and status. `MAFit.matest` comes next.
 
         Examples:
             >>> data = maxr.datasets.simulate("one-dye", 200).create_data()

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from maxr._io.text.source import PathLike
 from maxr._objects.base import Labelled, count, shortened, view_of
 from maxr._requests import apply_transform, cleaning
 from maxr._requests.selection import design_column, select, with_channels
+from maxr._types import Column, Label, Positions, Selection, Transform, TransformOptions
 
 
 class Designed(Labelled):
@@ -37,10 +38,18 @@ class Experiment(Designed):
         """True where a spot is flagged on an array."""
         return view_of(self._data["flag"])
 
-    def sel(self, indexers: Mapping[str, Any] | None = None, **more: Any) -> Self:
+    def sel(self, indexers: Mapping[str, Selection] | None = None, **more: Selection) -> Self:
         """Select by label, as xarray does, or by a design column's values. The offsets stay as they are.
 
         No dimension is ever dropped. An array that keeps a channel by its design keeps its reference too.
+
+        Args:
+            indexers: For each dimension, one label, several, a slice or a mask. For each design column, the values to
+                keep.
+            **more: The same, as keywords.
+
+        Returns:
+            The selected part.
 
         Examples:
             >>> maxr.datasets.simulate("loop", 400).sel(array="Array1").intensity.shape
@@ -48,8 +57,21 @@ class Experiment(Designed):
         """
         return self._select("sel", {**(indexers or {}), **more})
 
-    def isel(self, indexers: Mapping[str, Any] | None = None, **more: Any) -> Self:
-        """Select by position, as xarray does, but never drop a dimension. The offsets stay as they are."""
+    def isel(self, indexers: Mapping[str, Positions] | None = None, **more: Positions) -> Self:
+        """Select by position, as xarray does, but never drop a dimension. The offsets stay as they are.
+
+        Args:
+            indexers: For each dimension, one position, several, a slice or a mask.
+            **more: The same, as keywords.
+
+        Returns:
+            The selected part.
+
+        Examples:
+            >>> raw = maxr.datasets.simulate("loop", 400)
+            >>> raw.isel(array=[0, 1], spot=slice(100)).intensity.shape
+            (2, 2, 100)
+        """
         return self._select("isel", {**(indexers or {}), **more})
 
     def _select(self, step: str, indexers: dict[str, Any]) -> Self:
@@ -64,12 +86,15 @@ class Experiment(Designed):
             selected = selected.isel(array=present.any(axis=1), dye=present.any(axis=0))
         return self._then(selected, step, **indexers)
 
-    def assign(self, **columns: Any) -> Self:
+    def assign(self, **columns: Column) -> Self:
         """Add or replace design columns.
 
         Args:
-            **columns: Each is one value, a list in the order of `design`, a Series or mapping by channel, or a
-                function that makes one of these from the design.
+            **columns: Each is one value, a list in the order of `design`, a Series or mapping by channel, or a function
+                that makes one of these from the design.
+
+        Returns:
+            The same values, with the new design.
 
         Examples:
             >>> raw = maxr.datasets.simulate("one-dye", 40).assign(treated=lambda design: design["Treatment"] != "A")
@@ -81,21 +106,24 @@ class Experiment(Designed):
             design[name] = design_column(name, given(design.copy()) if callable(given) else given, design.index)
         return self._then(with_design(self._data, design), "assign", **{name: design[name] for name in columns})
 
-    def transform(self, method: str, **options: Any) -> Self:
+    def transform(self, method: Transform, **options: Unpack[TransformOptions]) -> Self:
         """Normalise. RawData stays on the linear scale; MAData that are centred get new offsets.
 
         Args:
-            method: For two dyes, ``"shift"``, ``"glowess"``, ``"rlowess"``, ``"linlog"`` or ``"linlogshift"``.
-                For any number, ``"quantile"``, ``"median"``, ``"center"``, ``"power"``, ``"log2"`` or ``"logcpm"``.
+            method: For two dyes, ``"shift"``, ``"glowess"``, ``"rlowess"``, ``"linlog"`` or ``"linlogshift"``. For any
+                number, ``"quantile"``, ``"median"``, ``"center"``, ``"power"``, ``"log2"`` or ``"logcpm"``.
             **options: ``span``, ``degree`` and ``robust`` for the lowess methods; ``lolim`` and ``uplim`` for the
                 shifts; ``cr`` and ``cg`` for the linlogs; ``lam`` and ``shift`` for ``"power"``.
+
+        Returns:
+            The transformed data. Their `history` has every option that was used.
 
         Examples:
             >>> raw = maxr.datasets.simulate("loop", 400)
             >>> raw.transform("glowess", span=0.3).history[-1]["span"]
             0.3
         """
-        dataset, used = apply_transform.transform(self._data, self._variable, method, options)
+        dataset, used = apply_transform.transform(self._data, self._variable, method, dict(options))
         return self._then(dataset, "transform", method=method, **used)
 
     def _logs(self) -> Array:
@@ -105,12 +133,15 @@ class Experiment(Designed):
     def _with_values(self, values: Any) -> xr.Dataset:
         return self._data.assign({self._variable: self._data[self._variable].variable.copy(deep=False, data=values)})
 
-    def dyeswap_filter(self, r: float = 4, pairs: Sequence[Sequence[Any]] | None = None) -> Self:
+    def dyeswap_filter(self, r: float = 4, pairs: Sequence[Sequence[Label]] | None = None) -> Self:
         """Flag, on both arrays of each dye swap, the spots whose log ratios fail to cancel. Earlier flags stay.
 
         Args:
             r: How many robust standard deviations their sum may lie from zero.
             pairs: Pairs of arrays' labels. By default, the arrays whose ``Sample`` or ``Target`` values are reversed.
+
+        Returns:
+            The same values, with the new flags. `mask_flagged` keeps those spots out of a fit.
         """
         apply_transform.require_two_dyes(self._data, "dyeswap_filter", "Flag spots with from_xarray().")
         if not isinstance(r, Real) or not r > 0:
@@ -120,7 +151,11 @@ class Experiment(Designed):
         return self._then(dataset, "dyeswap_filter", r=r, pairs=[list(self._data.indexes["array"][p]) for p in found])
 
     def mask_flagged(self) -> Self:
-        """Turn flagged spots to NaN, in every dye. The offsets stay as they are."""
+        """Turn flagged spots to NaN, in every dye. The offsets stay as they are.
+
+        Returns:
+            The data without those values.
+        """
         values = np.where(self._data["flag"].to_numpy()[:, None], np.nan, self._data[self._variable].data)
         return self._then(self._with_values(values), "mask_flagged")
 
@@ -128,6 +163,13 @@ class Experiment(Designed):
         """Fill each NaN from the `k` nearest genes that have the value, weighted by 1/distance, on the log scale.
 
         Models need no filling, and tests take filled values for measured ones. Use it for plots and other tools.
+
+        Args:
+            k: How many neighbours to average.
+            progress: Show a bar. By default one shows once a terminal or notebook has waited a second.
+
+        Returns:
+            The filled data. What cannot be filled stays NaN, with a warning.
         """
         values = cleaning.filled(self._logs(), self._data["present"].to_numpy(), check_count("k", k), progress)
         if self._variable == "intensity":
@@ -136,7 +178,12 @@ class Experiment(Designed):
         return self._then(self._with_values(values), "fill_missing", k=k)
 
     def write(self, data: PathLike, design: PathLike) -> None:
-        """Write R/maanova's data and design files, which `read_madata` reads back. Values keep their scale."""
+        """Write R/maanova's data and design files, which `read_madata` reads back. Values keep their scale.
+
+        Args:
+            data: The data file to write, with one row a spot.
+            design: The design file to write, with one row a channel.
+        """
         madata_writer.write(self._data, self._variable, data, design)
 
     def _headline(self) -> str:

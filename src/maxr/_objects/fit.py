@@ -1,8 +1,8 @@
 """MAFit: one model, fitted to every gene."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from numbers import Real
-from typing import Any
+from typing import Literal, overload
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from maxr._design.schemes import SHUFFLES, Plan
 from maxr._errors import DesignError, check_choice, check_count, listing, warn
 from maxr._objects.base import count, view_of, without_coords
 from maxr._objects.cluster import MACluster
+from maxr._objects.consensus_groups import ConsensusGroups
+from maxr._objects.consensus_tree import ConsensusTree
 from maxr._objects.experiment import Designed
 from maxr._objects.model import MAModel, design_only, model_facts
 from maxr._objects.test import MATest
@@ -24,6 +26,21 @@ from maxr._requests.run_clustering import run_clustering, run_fom
 from maxr._requests.run_fit import run_fit
 from maxr._requests.run_test import Request, checked_options, run_test
 from maxr._seeds import seed_of
+from maxr._types import (
+    Contrast,
+    Ddf,
+    Distance,
+    Executor,
+    Leaves,
+    Linkage,
+    Resample,
+    Rng,
+    Selection,
+    Shuffle,
+    Statistic,
+    Trend,
+    Variances,
+)
 
 
 class MAFit(Designed):
@@ -81,9 +98,20 @@ class MAFit(Designed):
         return view_of(values.copy(deep=False, data=values.data - self.residuals.data).rename("fitted"))
 
     def effects(self, term: str) -> xr.DataArray:
-        """(gene, level): a fixed term's centred marginal means or slopes, or a random term's BLUPs.
+        """A fixed term's centred marginal means or slopes, or a random term's BLUPs.
 
-        A gene that lacks a level has no centre, so all its effects are NaN. Its contrasts between other levels hold.
+        Args:
+            term: A term of the model, such as ``"Strain"`` or ``"Strain:Diet"``.
+
+        Returns:
+            (gene, level) effects. A gene that lacks a level has no centre, so all its effects are NaN. Its contrasts
+            between other levels hold.
+
+        Examples:
+            >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+            >>> fit = data.fit("~ Treatment + (1 | Sample)")
+            >>> fit.effects("Treatment").to_pandas().columns.tolist()
+            ['A', 'B', 'C']
         """
         found = self._model.find_one(term)
         effects = derive(self._data, effects_job(self._model, found))["effects"]
@@ -92,14 +120,31 @@ class MAFit(Designed):
         return view_of(xr.DataArray(effects, coords, ("gene", "level"), name=found.name))
 
     def variance_fractions(self) -> xr.DataArray:
-        """(gene, component): each component's share of the gene's variance, with a negative one taken as zero."""
+        """Each component's share of the gene's variance, with a negative one taken as zero.
+
+        Returns:
+            (gene, component) shares, which add up to 1 for each gene.
+        """
         variance = self.variance.clip(min=0)
         return view_of((variance / variance.sum("component", min_count=1)).rename("fraction"))
 
-    def anova_table(self, *, ddf: str = "satterthwaite") -> pd.DataFrame:
-        """The type III F1 test of every fixed term: one row a gene and term, indexed by both.
+    def anova_table(self, *, ddf: Ddf = "satterthwaite") -> pd.DataFrame:
+        """The type III F1 test of every fixed term.
 
         A term that the design leaves no way to test is left out, with a warning that says why.
+
+        Args:
+            ddf: A mixed model's denominator df, by ``"satterthwaite"``, ``"containment"`` or ``"kenward-roger"``.
+
+        Returns:
+            One row a gene and term, indexed by both, with ``F``, ``df_num``, ``df_den``, ``p_tab``, ``q_tab`` and
+            ``status``.
+
+        Examples:
+            >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+            >>> fit = data.fit("~ Treatment + (1 | Sample)")
+            >>> fit.anova_table().loc[("gene001", "Treatment"), "df_num"].item()
+            2
         """
         frames, faults = {}, []
         for term in self._model.fixed:
@@ -117,22 +162,32 @@ class MAFit(Designed):
     def matest(
         self,
         term: str | Sequence[str],
-        contrast: Any = None,
+        contrast: Contrast | None = None,
         *,
         joint: bool = False,
-        statistics: str | Sequence[str] = ("F1", "F2", "F3", "Fs"),
-        ddf: str = "satterthwaite",
-        trend: Any = False,
+        statistics: Statistic | Sequence[Statistic] = ("F1", "F2", "F3", "Fs"),
+        ddf: Ddf = "satterthwaite",
+        trend: Trend | None = False,
         n_perm: int = 1000,
-        shuffle: str = "sample",
+        shuffle: Shuffle = "sample",
         within: str | None = None,
         pool: bool = True,
         critical: float = 0.9,
-        rng: int | np.random.Generator = 0,
-        executor: Any = None,
+        rng: Rng = 0,
+        executor: Executor | None = None,
         progress: bool | None = None,
     ) -> MATest:
         """Test a term, or contrasts between its levels, for every gene.
+
+        Every statistic is an F ratio of the gene's own estimate. They differ in the variances that it is held against:
+
+        - ``"F1"`` takes the gene's own, as a classical ANOVA does.
+        - ``"F2"`` takes those halfway between the gene's own and the mean over genes.
+        - ``"F3"`` takes the mean over genes.
+        - ``"Fs"`` shrinks each variance component toward the other genes' (Cui et al. 2005). Tables show it by default.
+        - ``"Fm"`` is limma's moderated F (Smyth 2004), extended to mixed models.
+
+        The table p-values of F2 and F3 are far too small for noisy genes, so use their permutation p-values.
 
         Args:
             term: One term, or a list to test together. A random term is refitted as fixed, with a warning.
@@ -153,6 +208,9 @@ class MAFit(Designed):
             executor: A ``dask.distributed.Client`` or any ``concurrent.futures.Executor``. It never changes the result.
             progress: Show a bar. By default one shows once a terminal or notebook has waited a second.
 
+        Returns:
+            Statistics and p-values for each gene and contrast. `MATest.adj_pval` and `MATest.top_table` come next.
+
         Examples:
             >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
             >>> fit = data.fit("~ Treatment + (1 | Sample)")
@@ -172,7 +230,7 @@ class MAFit(Designed):
             options = checked_options(statistics, fit._data, ddf, trend, fit._model)
             return MATest._of(run_test(fit._data, fit._model, request, options, plan, executor, progress))
 
-    def _with_fixed(self, names: list[str], executor: Any, progress: bool | None) -> "MAFit":
+    def _with_fixed(self, names: list[str], executor: Executor | None, progress: bool | None) -> "MAFit":
         """This fit, or one in which the named random terms are fixed."""
         random = [term.name for name in names for term in self._model.find(name) if term.is_random]
         if not random:
@@ -185,19 +243,51 @@ class MAFit(Designed):
             self._data.drop_vars(["variance", "df", "component"]), model, method, given, executor, progress
         )
 
+    @overload
     def macluster(
         self,
         term: str,
-        genes: Any = None,
+        genes: Selection | Iterator[str] | None = None,
         *,
-        what: str = "gene",
-        method: str = "hc",
+        what: Leaves = "gene",
+        method: Literal["hc"] = "hc",
         n_groups: int | None = None,
-        distance: str = "correlation",
-        linkage: str = "ward",
-        resample: str = "auto",
+        distance: Distance = "correlation",
+        linkage: Linkage = "ward",
+        resample: Resample = "auto",
         n_boot: int = 100,
-        rng: int | np.random.Generator = 0,
+        rng: Rng = 0,
+        progress: bool | None = None,
+    ) -> MACluster[ConsensusTree]: ...
+    @overload
+    def macluster(
+        self,
+        term: str,
+        genes: Selection | Iterator[str] | None = None,
+        *,
+        what: Leaves = "gene",
+        method: Literal["kmeans"],
+        n_groups: int | None = None,
+        distance: Distance = "correlation",
+        linkage: Linkage = "ward",
+        resample: Resample = "auto",
+        n_boot: int = 100,
+        rng: Rng = 0,
+        progress: bool | None = None,
+    ) -> MACluster[ConsensusGroups]: ...
+    def macluster(
+        self,
+        term: str,
+        genes: Selection | Iterator[str] | None = None,
+        *,
+        what: Leaves = "gene",
+        method: Literal["hc", "kmeans"] = "hc",
+        n_groups: int | None = None,
+        distance: Distance = "correlation",
+        linkage: Linkage = "ward",
+        resample: Resample = "auto",
+        n_boot: int = 100,
+        rng: Rng = 0,
         progress: bool | None = None,
     ) -> MACluster:
         """Cluster on a term's effects, again for each bootstrap replicate.
@@ -207,13 +297,18 @@ class MAFit(Designed):
             genes: Labels, such as ``test.significant()``, or a mask. None takes all.
             what: ``"gene"``, or ``"sample"`` to cluster the term's levels.
             method: ``"hc"`` for a tree, or ``"kmeans"`` with `n_groups`.
+            n_groups: How many groups k-means makes.
             distance: ``"correlation"`` (1 - r) or ``"euclidean"``; for a tree also ``"r2"`` or ``"manhattan"``.
             linkage: ``"ward"``, ``"average"``, ``"complete"``, ``"single"``, ``"weighted"``, ``"centroid"`` or
                 ``"median"``.
-            resample: ``"residuals"`` refits data with new noise; ``"features"`` draws the other axis with
-                replacement. ``"auto"`` takes residuals for genes and features for samples.
+            resample: ``"residuals"`` refits data with new noise; ``"features"`` draws the other axis with replacement.
+                ``"auto"`` takes residuals for genes and features for samples.
             n_boot: How many replicates.
             rng: A seed, or a Generator to draw one from.
+            progress: Show a bar. By default one shows once a terminal or notebook has waited a second.
+
+        Returns:
+            The clustering and its replicates. `MACluster.consensus` keeps what they agree on.
 
         Examples:
             >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
@@ -222,8 +317,8 @@ class MAFit(Designed):
             >>> cluster.consensus(0.7).group.shape
             (20,)
         """
-        request = {"what": what, "method": method, "n_groups": n_groups, "distance": distance, "linkage": linkage}
-        request |= {"resample": resample, "n_boot": n_boot, "rng": seed_of(rng)}
+        request: dict[str, object] = {"what": what, "method": method, "n_groups": n_groups, "distance": distance}
+        request |= {"linkage": linkage, "resample": resample, "n_boot": n_boot, "rng": seed_of(rng)}
         with single_threaded_blas():
             found = self._model.find_one(term)
             return MACluster._of(run_clustering(self._data, self._model, found, genes, request, progress))
@@ -231,13 +326,20 @@ class MAFit(Designed):
     def fom(
         self,
         term: str,
-        genes: Any = None,
+        genes: Selection | Iterator[str] | None = None,
         n_groups: int | Iterable[int] | None = None,
-        rng: int | np.random.Generator = 0,
+        rng: Rng = 0,
     ) -> xr.DataArray:
-        """The figure of merit of k-means, over ``n_groups``. Lower is better: choose where it levels off.
+        """The figure of merit of k-means, for several numbers of groups. Lower is better: choose where it levels off.
 
-        `n_groups` is the numbers to try, or the largest of them. The default tries 1 to 15.
+        Args:
+            term: The factor whose effects are the profiles.
+            genes: Labels, such as ``test.significant()``, or a mask. None takes all.
+            n_groups: The numbers to try, or the largest of them. The default tries 1 to 15.
+            rng: A seed, or a Generator to draw one from.
+
+        Returns:
+            The figure of merit over the dimension ``n_groups``, for `maxr.pl.fom`.
         """
         return view_of(run_fom(self._data, self._model, self._model.find_one(term), genes, n_groups, seed_of(rng)))
 
@@ -256,7 +358,12 @@ class MAFit(Designed):
 
 
 def fit_model(
-    data: xr.Dataset, model: Model, method: str, variance: Any, executor: Any, progress: bool | None
+    data: xr.Dataset,
+    model: Model,
+    method: str,
+    variance: Variances | None,
+    executor: Executor | None,
+    progress: bool | None,
 ) -> MAFit:
     fit = MAFit._of(run_fit(data, model, method, variance, executor, progress))
     fit._cache["model"] = model

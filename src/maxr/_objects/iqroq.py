@@ -60,7 +60,11 @@ class IQRoQ(Labelled):
     def best(self, dim: str) -> float:
         """The lambda of a dimension's highest score, with a warning if that is no clear peak.
 
-        For several tables it is one lambda for all: the peak of their median curve.
+        Args:
+            dim: A polished dimension.
+
+        Returns:
+            The lambda. For several tables it is one for all, the peak of their median curve.
         """
         lam, doubt = self._peak(dim)
         if np.isnan(lam):
@@ -74,7 +78,18 @@ class IQRoQ(Labelled):
         return lam
 
     def polish(self, dim: str) -> MedianPolish:
-        """The median polish at a dimension's best lambda."""
+        """The median polish at a dimension's best lambda.
+
+        Args:
+            dim: A polished dimension.
+
+        Returns:
+            The polish, whose `transform` has that lambda.
+
+        Examples:
+            >>> maxr.iqroq(maxr.datasets.table("reporter")).polish("group").transform
+            Power(lam=0.0, shift=0.0)
+        """
         table = self._data["original"].assign_attrs(history=self._data.attrs["history"])
         return run_polish(table, json.loads(self._data.attrs["dims"]), self._scale(self.best(dim)), 10, 0.01)
 

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Collection, Mapping, Sequence
 from types import MappingProxyType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,11 @@ from maxr._errors import DesignError, warn
 from maxr._objects.base import count, view_of
 from maxr._objects.experiment import Designed, Experiment
 from maxr._requests.plain_inputs import model_of
+
+if TYPE_CHECKING:
+    from maxr._objects.data import MAData
+else:
+    MAData = Experiment  # its module imports this one
 
 
 class MAModel(Designed):
@@ -39,7 +45,7 @@ class MAModel(Designed):
 
     def __init__(
         self,
-        data: Experiment,
+        data: MAData,
         formula: str,
         random: str | Sequence[str] | None = None,
         covariate: str | Sequence[str] | None = None,

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from numbers import Real
 from types import MappingProxyType
-from typing import Any
+from typing import Any, cast, overload
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from maxr._objects import bordered_table
 from maxr._objects.base import Labelled, count, view_of
 from maxr._stats.polish.sweeps import iqroq
 from maxr._stats.scales import Power, Uninorm
+from maxr._types import Floats, LabelledArray, Number, Numbers, SameLabels
 
 Scale = Power | Uninorm
 _SCALES = {"Power": Power, "Uninorm": Uninorm}
@@ -84,10 +85,35 @@ class MedianPolish(Labelled):
             return self.residuals
         return view_of((self._data["original"] - self.fitted_original).rename("residuals_original"))
 
-    def operator(self, a: Any, b: Any) -> Any:
-        """How two values combine on the data's own scale: h⁻¹(h(a) + h(b)) for the transform h."""
+    @overload
+    def operator(self, a: Number, b: Number) -> float: ...
+    @overload
+    def operator(self, a: Number, b: Numbers) -> Floats: ...
+    @overload
+    def operator(self, a: Numbers, b: Number | Numbers) -> Floats: ...
+    @overload
+    def operator(self, a: Number | Numbers, b: SameLabels) -> SameLabels: ...
+    @overload
+    def operator(self, a: SameLabels, b: Number | Numbers | SameLabels) -> SameLabels: ...
+    def operator(
+        self, a: Number | Numbers | LabelledArray, b: Number | Numbers | LabelledArray
+    ) -> float | Floats | LabelledArray:
+        """How two values combine on the data's own scale: h⁻¹(h(a) + h(b)) for the transform h.
+
+        Args:
+            a: Numbers or a labelled array.
+            b: The same.
+
+        Returns:
+            The combined values, broadcast together. Outside the transform's range they are NaN, with a warning.
+
+        Examples:
+            >>> polish = maxr.median_polish(maxr.datasets.table("reporter"), transform=maxr.Power(0))
+            >>> round(float(polish.operator(2, 3)), 9)
+            6.0
+        """
         scale = self.transform
-        return np.add(a, b) if scale is None else self._inverse(scale(a) + scale(b))
+        return np.add(a, b) if scale is None else self._inverse(cast(Any, scale(a)) + scale(b))
 
     def _inverse(self, values: Any) -> Any:
         scale = self.transform
@@ -104,7 +130,16 @@ class MedianPolish(Labelled):
             return xr.apply_ufunc(invert, values, dask="parallelized", output_dtypes=[float])
 
     def iqroq(self, dim: str, *, spread: float = 0.5, quantile: float = 0.8) -> xr.DataArray:
-        """The central `spread` of a dimension's effects, over a `quantile` of the absolute residuals."""
+        """The central `spread` of a dimension's effects, over a `quantile` of the absolute residuals.
+
+        Args:
+            dim: A polished dimension.
+            spread: The central share of the effects whose range is the numerator.
+            quantile: The quantile of the absolute residuals that is the denominator.
+
+        Returns:
+            Each table's score.
+        """
         scores = self._iqroq(dim, spread, quantile)
         if not scores.chunks and (~np.isfinite(scores) & self._data["overall"].notnull()).any():
             warn(

@@ -1,7 +1,7 @@
 """RawData: intensities as scanned."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from maxr._objects.data import MAData
 from maxr._objects.experiment import Experiment
 from maxr._objects.polish import warn_unconverged
 from maxr._stats.preprocessing.background import rma_background
+from maxr._types import Average
 
 
 class RawData(Experiment):
@@ -31,7 +32,15 @@ class RawData(Experiment):
 
     @classmethod
     def from_xarray(cls, obj: xr.Dataset | xr.DataArray) -> Self:
-        """The reverse of `to_xarray`. In a bare DataArray, coordinates become design and spot columns."""
+        """The reverse of `to_xarray`. In a bare DataArray, coordinates become design and spot columns.
+
+        Args:
+            obj: A Dataset with the variable ``intensity``, or a DataArray, over ``array``, ``spot`` and optionally
+                ``dye``.
+
+        Returns:
+            The intensities, checked and copied.
+        """
         dataset = in_memory.from_xarray(obj, "intensity", "spot")
         return cls._of(dataset if dataset.attrs["history"] != "[]" else with_step(dataset, "from_xarray"))
 
@@ -44,7 +53,7 @@ class RawData(Experiment):
         spot: str | Sequence[str],
         array: str,
         dye: str | None = None,
-        repeats: str | None = None,
+        repeats: Literal["sum", "max"] | None = None,
     ) -> Self:
         """Build from one row a measurement, as proteomics software exports it.
 
@@ -58,6 +67,16 @@ class RawData(Experiment):
             array: The column that names the run.
             dye: The column that names the channel within a run.
             repeats: ``"sum"`` or ``"max"`` of several rows for one spot and channel. By default they must agree.
+
+        Returns:
+            The intensities, as arrays x dyes x spots.
+
+        Examples:
+            >>> import pandas as pd
+            >>> table = pd.DataFrame({"peptide": list("aabb"), "run": ["r1", "r2"] * 2, "area": [200, 400, 800, 1600]})
+            >>> raw = maxr.RawData.from_long(table.assign(protein="P1"), value="area", spot="peptide", array="run")
+            >>> raw.intensity.shape
+            (2, 1, 2)
         """
         if repeats is not None:
             check_choice("repeats", repeats, ("sum", "max"))
@@ -87,7 +106,7 @@ class RawData(Experiment):
     def create_data(
         self,
         n_rep: int = 1,
-        collapse: str | None = None,
+        collapse: Average | None = None,
         log: bool = True,
         center: bool = True,
         *,
@@ -101,6 +120,14 @@ class RawData(Experiment):
             log: Take log2. Zero and negative intensities become NaN, with a warning.
             center: Set ``offset`` to each channel's mean, which the model removes.
             by: A spot column that names each spot's gene, for replicates that are scattered or unequal in number.
+
+        Returns:
+            The data, ready for `MAData.transform` and `MAData.fit`.
+
+        Examples:
+            >>> raw = maxr.datasets.simulate("loop", 400)
+            >>> raw.create_data().values.sizes["gene"]
+            400
         """
         if log:
             scale_checks.warn_if_logged(self._data)
@@ -108,7 +135,7 @@ class RawData(Experiment):
         arguments = {"n_rep": n_rep, "collapse": collapse, "log": log, "center": center, "by": by}
         return MAData._of(with_step(centred(dataset) if center else dataset, "create_data", **arguments))
 
-    def summarize(self, by: str, *, within: str | None = None) -> MAData:
+    def summarize(self, by: str, *, within: Literal["array"] | None = None) -> MAData:
         """One value for each set of spots and each channel: overall plus channel effect, from a median polish of log2.
 
         The offsets are zero; ``.transform("center")`` sets them.
@@ -116,6 +143,16 @@ class RawData(Experiment):
         Args:
             by: The spot column that names each spot's set, such as its probe set or protein. Sizes may differ.
             within: ``"array"`` polishes each array's spots x dyes apart, as for isobaric runs.
+
+        Returns:
+            Log2 data with one gene a set.
+
+        Examples:
+            >>> import pandas as pd
+            >>> table = pd.DataFrame({"peptide": list("aabb"), "run": ["r1", "r2"] * 2, "area": [200, 400, 800, 1600]})
+            >>> raw = maxr.RawData.from_long(table.assign(protein="P1"), value="area", spot="peptide", array="run")
+            >>> raw.summarize("protein").values.values.ravel().round(2).tolist()
+            [8.64, 9.64]
         """
         if within is not None:
             check_choice("within", within, ("array",))
@@ -127,8 +164,16 @@ class RawData(Experiment):
         dataset = replicates.summarized(self._data, codes, labels, values)
         return MAData._of(with_step(dataset, "summarize", by=by, within=within, log=True, not_converged=failed))
 
-    def correct_background(self, method: str) -> Self:
-        """``"subtract"`` the local background, which can leave values below zero; or estimate it as ``"rma"`` does."""
+    def correct_background(self, method: Literal["subtract", "rma"]) -> Self:
+        """Take the background out of the intensities.
+
+        Args:
+            method: ``"subtract"`` the local background, which can leave values below zero; or estimate it as ``"rma"``
+                does.
+
+        Returns:
+            The corrected intensities, without `background`.
+        """
         check_choice("method", method, ("subtract", "rma"))
         intensity = self._data["intensity"].to_numpy()
         if method == "subtract":
@@ -150,6 +195,10 @@ class RawData(Experiment):
         )
 
     def rma(self) -> MAData:
-        """RMA: its background correction, quantile normalisation, and ``summarize("probeset")``."""
+        """RMA: its background correction, quantile normalisation, and ``summarize("probeset")``.
+
+        Returns:
+            Log2 data with one gene a probe set.
+        """
         replicates.spot_column(self._data, "probeset")
         return self.correct_background("rma").transform("quantile").summarize("probeset")

@@ -1,6 +1,6 @@
 """MATest: statistics and p-values for every gene."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -14,15 +14,7 @@ from maxr._objects.base import count, shortened, view_of, without_coords, write_
 from maxr._objects.experiment import Designed
 from maxr._requests.read_results import RESULTS, Results, adjusted
 from maxr._requests.scanpy_groups import ranked_groups
-
-
-def _result(name: str, meaning: str) -> Any:
-    def get(self: "MATest") -> xr.DataArray:
-        if name not in self._data:
-            raise AttributeError(self._results.why_absent(name))
-        return without_coords(self._data[name])
-
-    return property(get, doc=meaning)
+from maxr._types import Adjustment, AnnData, AnnDataLike, PValue, Statistic
 
 
 class MATest(Designed):
@@ -31,55 +23,164 @@ class MATest(Designed):
     __slots__ = ()
     _made_by = "MAFit.matest()"
 
-    F = _result("F", "(gene, contrast, statistic): the statistics.")
-    df_num = _result("df_num", "(gene, contrast): the numerator df.")
-    df_den = _result("df_den", "(gene, contrast, statistic): the denominator df, infinite for F2 and F3.")
-    effect = _result("effect", "(gene, contrast): the signed estimate where there is one df, else the effects' range.")
-    se = _result("se", "(gene, contrast): the standard error at the gene's own variances, where there is one df.")
-    status = _result("status", "(gene, contrast): the fit's status, or why this test has no result.")
-    p_tab = _result("p_tab", "(gene, contrast, statistic): p-values from the F or chi-square table.")
-    p_perm = _result("p_perm", "(gene, contrast, statistic): permutation p-values.")
-    p_fwer = _result("p_fwer", "(gene, contrast, statistic): family-wise p-values, from each shuffle's maximum.")
-    q_tab = _result("q_tab", "`p_tab` after `adj_pval`.")
-    q_perm = _result("q_perm", "`p_perm` after `adj_pval`.")
+    @property
+    def F(self) -> xr.DataArray:
+        """(gene, contrast, statistic): the statistics."""
+        return self._result("F")
+
+    @property
+    def df_num(self) -> xr.DataArray:
+        """(gene, contrast): the numerator df."""
+        return self._result("df_num")
+
+    @property
+    def df_den(self) -> xr.DataArray:
+        """(gene, contrast, statistic): the denominator df, infinite for F2 and F3."""
+        return self._result("df_den")
+
+    @property
+    def effect(self) -> xr.DataArray:
+        """(gene, contrast): the signed estimate where there is one df, else the effects' range."""
+        return self._result("effect")
+
+    @property
+    def se(self) -> xr.DataArray:
+        """(gene, contrast): the standard error at the gene's own variances, where there is one df."""
+        return self._result("se")
+
+    @property
+    def status(self) -> xr.DataArray:
+        """(gene, contrast): the fit's status, or why this test has no result."""
+        return self._result("status")
+
+    @property
+    def p_tab(self) -> xr.DataArray:
+        """(gene, contrast, statistic): p-values from the F or chi-square table."""
+        return self._result("p_tab")
+
+    @property
+    def p_perm(self) -> xr.DataArray:
+        """(gene, contrast, statistic): permutation p-values."""
+        return self._result("p_perm")
+
+    @property
+    def p_fwer(self) -> xr.DataArray:
+        """(gene, contrast, statistic): family-wise p-values, from each shuffle's maximum."""
+        return self._result("p_fwer")
+
+    @property
+    def q_tab(self) -> xr.DataArray:
+        """`p_tab` after `adj_pval`."""
+        return self._result("q_tab")
+
+    @property
+    def q_perm(self) -> xr.DataArray:
+        """`p_perm` after `adj_pval`."""
+        return self._result("q_perm")
+
+    def _result(self, name: str) -> xr.DataArray:
+        if name not in self._data:
+            raise AttributeError(self._results.why_absent(name))
+        return without_coords(self._data[name])
 
     @property
     def _results(self) -> Results:
         return self._cached("results", lambda: Results(self._data))
 
     def to_xarray(self) -> xr.Dataset:
-        """The results, with the genes' annotation, as a Dataset of read-only arrays."""
+        """The results, with the genes' annotation.
+
+        Returns:
+            A Dataset of read-only arrays over ``gene``, ``contrast`` and ``statistic``.
+        """
         return view_of(self._data[[name for name in RESULTS if name in self._data]])
 
-    def adj_pval(self, method: str = "stepup") -> Self:
-        """Add ``q_tab`` and ``q_perm``, adjusted for each contrast and statistic. See `adjust_pvalues`."""
+    def adj_pval(self, method: Adjustment = "stepup") -> Self:
+        """Adjust the p-values over the genes, for each contrast and statistic.
+
+        Args:
+            method: ``"stepup"`` (Benjamini-Hochberg), ``"adaptive"``, ``"stepdown"``, ``"qvalue"``, ``"by"``,
+                ``"holm"`` or ``"bonferroni"``.
+
+        Returns:
+            The test with `q_tab`, and with `q_perm` if it had shuffles.
+
+        Examples:
+            >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+            >>> fit = data.fit("~ Treatment + (1 | Sample)")
+            >>> test = fit.matest("Treatment", n_perm=0).adj_pval("holm")
+            >>> bool((test.q_tab >= test.p_tab).all())
+            True
+        """
         return self._then(adjusted(self._data, method), "adj_pval", method=method)
 
     @property
     def _adjusted(self) -> "MATest":
         return self if "q_tab" in self._data else self._cached("adjusted", self.adj_pval)
 
-    def to_frame(self, statistic: str = "Fs", contrast: str | None = None) -> pd.DataFrame:
-        """One statistic's results, indexed by gene in data order. Several contrasts follow one another.
+    def to_frame(self, statistic: Statistic = "Fs", contrast: str | None = None) -> pd.DataFrame:
+        """One statistic's results, with the genes in data order. Several contrasts follow one another.
 
-        ``comparison`` says what ``effect`` is. With one df, ``t`` is the signed root of F, and ``se`` is
-        ``effect / t``. Where Fs was not computed, the last statistic that was stands in for it.
+        Args:
+            statistic: Whose results to take. Where Fs was not computed, the last statistic that was stands in for it.
+            contrast: The name of one contrast, or None for all.
+
+        Returns:
+            A row for each gene and contrast, indexed by gene, with the results and the genes' annotation.
+            ``comparison`` says what ``effect`` is. With one df, ``t`` is the signed root of F, and ``se`` is
+            ``effect / t``.
+
+        Examples:
+            >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+            >>> test = data.fit("~ Treatment + (1 | Sample)").matest("Treatment", "pairwise", n_perm=0).adj_pval()
+            >>> len(test.to_frame()), len(test.to_frame("F1", "A - B"))
+            (600, 200)
         """
         results = self._results
         return pd.concat([results.frame(results.statistic(statistic), name) for name in results.contrasts(contrast)])
 
-    def top_table(self, n: int | None = 20, statistic: str = "Fs", contrast: str | None = None) -> pd.DataFrame:
-        """The `n` best rows of `to_frame`, or with None all: by permutation p-value if there is one, then by table."""
+    def top_table(self, n: int | None = 20, statistic: Statistic = "Fs", contrast: str | None = None) -> pd.DataFrame:
+        """The best genes: by permutation p-value if there is one, then by table p-value.
+
+        Args:
+            n: How many rows, or None for all.
+            statistic: Whose results to take. Where Fs was not computed, the last statistic that was stands in for it.
+            contrast: The name of one contrast, or None for all.
+
+        Returns:
+            Rows of `to_frame`, best first.
+
+        Examples:
+            >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+            >>> test = data.fit("~ Treatment + (1 | Sample)").matest("Treatment", n_perm=100).adj_pval()
+            >>> test.top_table(3)["differential"].tolist()
+            [True, True, True]
+        """
         frame = self.to_frame(statistic, contrast)
         keys = [-frame["F"], *(frame[name] for name in ("p_tab", "p_perm") if name in self._data)]
         return frame.iloc[np.lexsort(keys)[: None if n is None else check_count("n", n, 0)]]
 
     def significant(
-        self, alpha: float = 0.05, *, statistic: str = "Fs", p: str | None = None, contrast: str | None = None
+        self, alpha: float = 0.05, *, statistic: Statistic = "Fs", p: PValue | None = None, contrast: str | None = None
     ) -> pd.Index:
-        """The genes whose `p` is at most `alpha`, in data order: in the given contrast, or else in any.
+        """The genes whose `p` is at most `alpha`.
 
-        `p` defaults to ``q_perm``, else ``q_tab``. Before `adj_pval` those are adjusted by ``"stepup"``.
+        Args:
+            alpha: The level, which for q-values is the false discovery rate.
+            statistic: Whose results to take. Where Fs was not computed, the last statistic that was stands in for it.
+            p: The p-values that decide. By default ``"q_perm"``, or without shuffles ``"q_tab"``. Before `adj_pval`
+                those are adjusted by ``"stepup"``.
+            contrast: The name of one contrast. With None, a gene may pass in any.
+
+        Returns:
+            The genes' labels, in data order.
+
+        Examples:
+            >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+            >>> test = data.fit("~ Treatment + (1 | Sample)").matest("Treatment", n_perm=100).adj_pval()
+            >>> found = test.significant(0.01)
+            >>> data.sel(gene=found).genes["differential"].unique().tolist()
+            [True]
         """
         name, statistic = self._results.p_name(p, "q"), self._results.statistic(statistic)
         if statistic in ("F2", "F3") and name.endswith("_tab"):
@@ -90,11 +191,27 @@ class MATest(Designed):
         hits = [self._results.passes(alpha, name, statistic, each) for each in self._results.contrasts(contrast)]
         return pd.Index(self._data["gene"].to_numpy()[np.any(hits, axis=0)], name="gene")
 
-    def to_anndata(self, adata: Any = None, key: str = "maxr", *, statistic: str = "Fs") -> Any:
-        """A copy of `adata`, or else of the tested data, with the results.
+    def to_anndata(
+        self, adata: AnnDataLike | None = None, key: str = "maxr", *, statistic: Statistic = "Fs"
+    ) -> AnnData:
+        """Put the results into an AnnData, for scanpy.
 
-        ``varm[key]`` holds `to_frame`; several contrasts get ``varm[key + "_" + contrast]`` each. ``uns[key]`` is for
-        scanpy's ``rank_genes_groups`` tools, with a group for each contrast, or for each level in a factor's F test.
+        Args:
+            adata: An AnnData with the tested genes, or the path of an .h5ad or zarr. By default, the tested data.
+            key: The name of the results in ``varm`` and ``uns``.
+            statistic: Whose results to take. Where Fs was not computed, the last statistic that was stands in for it.
+
+        Returns:
+            A copy of `adata`. ``varm[key]`` holds `to_frame`; several contrasts get ``varm[key + "_" + contrast]``
+            each. ``uns[key]`` is for scanpy's ``rank_genes_groups`` tools, with a group for each contrast, or for each
+            level in a factor's F test.
+
+        Examples:
+            >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+            >>> test = data.fit("~ Treatment + (1 | Sample)").matest("Treatment", n_perm=100).adj_pval()
+            >>> adata = test.to_anndata()
+            >>> len(adata.varm["maxr"]), adata.uns["maxr"]["names"].dtype.names
+            (200, ('A', 'B', 'C'))
         """
         test, statistic = self._adjusted, self._results.statistic(statistic)
         results = ["contrast", "t", "flagged", "comparison", *RESULTS]
@@ -105,7 +222,11 @@ class MATest(Designed):
         return with_results(adata, self._data, key, tables, groups, params | {"statistic": statistic})
 
     def report(self, path: PathLike) -> None:
-        """Write one HTML file to send on: results, a gene table, quality plots, the design and the steps."""
+        """Write one HTML file to send on: results, a gene table, quality plots, the design and the steps.
+
+        Args:
+            path: The HTML file to write. It needs no network.
+        """
         write_report(self, path)
 
     def _headline(self) -> str:

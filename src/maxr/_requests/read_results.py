@@ -14,6 +14,7 @@ from maxr._errors import check_choice
 from maxr._requests.plain_inputs import comparisons_from_history
 from maxr._stats.testing.adjust import adjust
 from maxr._stats.testing.monte_carlo import count_range
+from maxr._types import Statistic
 
 P_VALUES = ("p_tab", "p_perm", "p_fwer", "q_tab", "q_perm")
 RESULTS = ("effect", "se", "F", "df_num", "df_den", *P_VALUES, "status")
@@ -29,7 +30,7 @@ class Results:
     def __init__(self, test: xr.Dataset) -> None:
         self.dataset = test
         self.term: str = test.attrs["term"]
-        self.statistics: list[str] = list(test.indexes["statistic"])
+        self.statistics: list[Statistic] = list(test.indexes["statistic"])
         self.shuffles: list[dict] = json.loads(test.attrs["shuffles"])
         self.cautions: list[str] = json.loads(test.attrs.get("cautions", "[]"))
 
@@ -49,7 +50,7 @@ class Results:
         flag = self.dataset["flag"]
         return flag.any([dim for dim in flag.dims if dim != "gene"]).to_numpy()
 
-    def statistic(self, name: str = "Fs") -> str:
+    def statistic(self, name: Statistic = "Fs") -> Statistic:
         """Where Fs was not computed, the last statistic that was stands in for it."""
         if name == "Fs" and name not in self.statistics:
             return self.statistics[-1]
@@ -77,17 +78,17 @@ class Results:
             f"This test has no {name}: {'call .adj_pval() first' if unadjusted else 'run matest with n_perm above 0'}."
         )
 
-    def column(self, name: str, statistic: str, contrast: str) -> Array:
+    def column(self, name: str, statistic: Statistic, contrast: str) -> Array:
         data = self.adjusted.dataset if name.startswith("q_") else self.dataset
         where = data.indexes["contrast"].get_loc(contrast), self.statistics.index(statistic)
         return data.variables[name][:, *where[: data.variables[name].ndim - 1]].to_numpy()
 
-    def passes(self, alpha: float, p: str, statistic: str, contrast: str) -> Array:
+    def passes(self, alpha: float, p: str, statistic: Statistic, contrast: str) -> Array:
         if not isinstance(alpha, Real) or not 0 <= alpha <= 1:
             raise ValueError(f"alpha is {alpha!r}. Give a level from 0 to 1, such as 0.05.")
         return self.column(p, statistic, contrast) <= alpha
 
-    def frame(self, statistic: str, contrast: str) -> pd.DataFrame:
+    def frame(self, statistic: Statistic, contrast: str) -> pd.DataFrame:
         """The results, then the genes' annotation, then what describes the effect."""
         genes = annotation_table(self.dataset)
         found = {name: self.column(name, statistic, contrast) for name in RESULTS if name in self.dataset}

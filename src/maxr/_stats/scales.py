@@ -3,10 +3,12 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import scipy
+
+from maxr._types import Floats, LabelledArray, Number, Numbers, SameLabels
 
 
 class _Scale:
@@ -15,6 +17,47 @@ class _Scale:
             if not isinstance(value, Real) or not math.isfinite(value):
                 raise ValueError(f"{type(self).__name__}'s {name} is {value!r}. Give a finite number.")
             object.__setattr__(self, name, float(value))
+
+    @overload
+    def __call__(self, x: Number) -> float: ...
+    @overload
+    def __call__(self, x: Numbers) -> Floats: ...
+    @overload
+    def __call__(self, x: SameLabels) -> SameLabels: ...
+    def __call__(self, x: Number | Numbers | LabelledArray) -> float | Floats | LabelledArray:
+        """Transform values.
+
+        Args:
+            x: Numbers or a labelled array. A value outside the domain is an error.
+
+        Returns:
+            The values on this scale, with the shape and labels of `x`.
+        """
+        self._check(x)
+        return self._forward(x)
+
+    @overload
+    def inverse(self, y: Number) -> float: ...
+    @overload
+    def inverse(self, y: Numbers) -> Floats: ...
+    @overload
+    def inverse(self, y: SameLabels) -> SameLabels: ...
+    def inverse(self, y: Number | Numbers | LabelledArray) -> float | Floats | LabelledArray:
+        """Undo the transform.
+
+        Args:
+            y: Numbers or a labelled array, on this scale.
+
+        Returns:
+            The values on the data's own scale, or NaN outside the transform's range.
+        """
+        return self._backward(y)
+
+    def _forward(self, x: Any) -> Any:
+        raise NotImplementedError
+
+    def _backward(self, y: Any) -> Any:
+        raise NotImplementedError
 
     def _outside(self, x: Any) -> Any:
         raise NotImplementedError
@@ -42,7 +85,7 @@ class Power(_Scale):
 
     Examples:
         >>> root = maxr.Power(0.5)
-        >>> float(root(9)), float(root.inverse(4).round(9))
+        >>> round(float(root(9)), 9), round(float(root.inverse(4)), 9)
         (4.0, 9.0)
     """
 
@@ -54,13 +97,10 @@ class Power(_Scale):
         if self.lam < 0:
             raise ValueError(f"Power's lam is {self.lam:g}. Give 0 for the logarithm, or more.")
 
-    def __call__(self, x: Any) -> Any:
-        """Transform numbers or a labelled array."""
-        self._check(x)
+    def _forward(self, x: Any) -> Any:
         return scipy.special.boxcox(np.add(x, self.shift, dtype=float), self.lam)
 
-    def inverse(self, y: Any) -> Any:
-        """Undo the transform. Outside its range the result is NaN."""
+    def _backward(self, y: Any) -> Any:
         return scipy.special.inv_boxcox(np.add(y, 0.0), self.lam) - self.shift
 
     def _outside(self, x: Any) -> Any:
@@ -80,6 +120,11 @@ class Uninorm(_Scale):
         lam: Any number. At 0 the powers become logarithms.
         e: The neutral element, which maps to 0.
         M: The bound of the values.
+
+    Examples:
+        >>> scale = maxr.Uninorm(1, e=0, M=10)
+        >>> scale([-5, 0, 5]).round(9).tolist()
+        [-0.5, 0.0, 0.5]
     """
 
     lam: float
@@ -91,9 +136,7 @@ class Uninorm(_Scale):
         if not -self.M < self.e < self.M:
             raise ValueError(f"Uninorm has e={self.e:g} and M={self.M:g}. Give an M above the size of e.")
 
-    def __call__(self, x: Any) -> Any:
-        """Transform numbers or a labelled array."""
-        self._check(x)
+    def _forward(self, x: Any) -> Any:
         x = np.add(x, 0.0, dtype=float)
         below, above = (
             (self.M + np.minimum(x, self.e)) / (self.M + self.e),
@@ -101,8 +144,7 @@ class Uninorm(_Scale):
         )
         return scipy.special.boxcox(below, self.lam) - scipy.special.boxcox(above, self.lam)
 
-    def inverse(self, y: Any) -> Any:
-        """Undo the transform. Outside its range the result is NaN."""
+    def _backward(self, y: Any) -> Any:
         below, above = (scipy.special.inv_boxcox(part, self.lam) for part in (np.minimum(y, 0.0), -np.maximum(y, 0.0)))
         return self.e + (below - 1) * (self.M + self.e) + (1 - above) * (self.M - self.e)
 

@@ -21,6 +21,9 @@ def kidney() -> RawData:
     """Kidneys of six mice against a reference: 5,776 spots on 24 two-dye arrays, with dye swaps and flags.
 
     From Pritchard et al. (2001), PNAS 98:13266, by way of CAMDA and R/maanova (GPL >= 2).
+
+    Returns:
+        The intensities and their design.
     """
     return _load("kidney")
 
@@ -29,6 +32,9 @@ def paigen() -> RawData:
     """Three strains x two diets x two mice in two loops: 300 genes, two adjacent spots each, on 28 two-dye arrays.
 
     From the Paigen lab, The Jackson Laboratory, by way of R/maanova (GPL >= 2). Already normalised.
+
+    Returns:
+        The intensities and their design, for ``create_data(n_rep=2)``.
     """
     return _load("paigen")
 
@@ -37,6 +43,9 @@ def abf1() -> RawData:
     """Three strains x three mice x two Affymetrix arrays: 500 probe sets. Already log2, so use ``log=False``.
 
     From The Jackson Laboratory, by way of R/maanova (GPL >= 2).
+
+    Returns:
+        The values and their design.
     """
     return _load("abf1")
 

@@ -1,5 +1,7 @@
 """Simulated experiments with known truth."""
 
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 
@@ -11,11 +13,14 @@ from maxr._labels import as_text
 from maxr._objects.interface import wrap
 from maxr._objects.raw import RawData
 from maxr._seeds import seed_of
+from maxr._types import Rng
 
 _GROUPS, _N_SAMPLES = "ABC", 12
 
 
-def simulate(design: str = "reference", n_genes: int = 1000, rng: int | np.random.Generator = 0) -> RawData:
+def simulate(
+    design: Literal["reference", "loop", "one-dye"] = "reference", n_genes: int = 1000, rng: Rng = 0
+) -> RawData:
     """Simulate 12 samples, four from each ``Treatment`` A, B and C, on 24 arrays.
 
     A tenth of the genes respond. ``spots`` holds the truth: ``differential``, and the centred log2 effects
@@ -23,10 +28,13 @@ def simulate(design: str = "reference", n_genes: int = 1000, rng: int | np.rando
     two-dye designs add one between arrays, and a dye bias that bends with intensity.
 
     Args:
-        design: ``"reference"`` (each sample against a reference, with a dye swap), ``"loop"`` (each against the
-            next, with a dye swap) or ``"one-dye"`` (each on two arrays).
+        design: ``"reference"`` (each sample against a reference, with a dye swap), ``"loop"`` (each against the next,
+            with a dye swap) or ``"one-dye"`` (each on two arrays).
         n_genes: How many genes, one spot each.
         rng: A seed, or a Generator to draw one from.
+
+    Returns:
+        The intensities and their design.
 
     Examples:
         >>> raw = maxr.datasets.simulate("loop", n_genes=200)

@@ -1,6 +1,7 @@
 """Small published tables for median polish."""
 
 from pathlib import Path
+from typing import Literal
 
 import xarray as xr
 
@@ -17,11 +18,15 @@ _COLUMNS = {
 }
 
 
-def table(name: str) -> xr.DataArray:
+def table(name: Literal["reporter", "infant_mortality", "coronary", "probe_set", "additive"]) -> xr.DataArray:
     """A published two-way table.
 
-    ``"reporter"``, ``"infant_mortality"`` and ``"coronary"`` are from Klawonn et al. (2013), CC BY 2.0.
-    ``"probe_set"`` and ``"additive"`` are worked examples from K. J. Archer's BIOS 567 notes.
+    Args:
+        name: ``"reporter"``, ``"infant_mortality"`` and ``"coronary"`` are from Klawonn et al. (2013), CC BY 2.0.
+            ``"probe_set"`` and ``"additive"`` are worked examples from K. J. Archer's BIOS 567 notes.
+
+    Returns:
+        The table, with named and labelled dimensions.
 
     Examples:
         >>> maxr.datasets.table("reporter").dims

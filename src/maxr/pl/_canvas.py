@@ -1,18 +1,12 @@
 """What all plots share: colours, panels, clouds of points, and labels that stay text."""
 
 import math
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from maxr._arrays import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-else:
-    Axes: TypeAlias = Any
-    Figure: TypeAlias = Any
+from maxr._types import Axes, Figure
 
 # Okabe and Ito's colours, which readers with any kind of colour blindness tell apart.
 BLUE, VERMILION, GREEN, ORANGE, SKY, PURPLE = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#56B4E9", "#CC79A7"

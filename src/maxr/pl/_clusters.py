@@ -7,15 +7,23 @@ from maxr._objects.cluster import MACluster
 from maxr._objects.consensus_groups import ConsensusGroups
 from maxr._objects.consensus_tree import ConsensusTree
 from maxr._objects.interface import dataset_of, tree_children
+from maxr._types import Axes, Figure
 from maxr.pl import _canvas as canvas
-from maxr.pl._canvas import Axes, Figure
 from maxr.pl._fits import draw_profiles
 
 _MOST_NAMED = 100
 
 
 def consensus(result: ConsensusTree | ConsensusGroups | MACluster, *, ax: Axes | None = None) -> Figure:
-    """A consensus tree with its supports, or the profiles of each consensus group and of the unassigned."""
+    """A consensus tree with its supports, or the profiles of each consensus group and of the unassigned.
+
+    Args:
+        result: A consensus; or an MACluster, whose consensus is taken at the default level.
+        ax: Axes to draw in, if the plot has one panel. By default it gets a new figure.
+
+    Returns:
+        The new figure, or the one that holds `ax`.
+    """
     canvas.expect(result, ConsensusTree, ConsensusGroups, MACluster)
     result = result.consensus() if isinstance(result, MACluster) else result
     return _tree(result, ax) if isinstance(result, ConsensusTree) else _groups(result, ax)
@@ -82,7 +90,15 @@ def _tree(tree: ConsensusTree, ax: Axes | None) -> Figure:
 
 
 def fom(merit: xr.DataArray, *, ax: Axes | None = None) -> Figure:
-    """The result of `MAFit.fom`. Choose the number of groups at which it levels off."""
+    """The figure of merit against the number of groups. Choose the number at which it levels off.
+
+    Args:
+        merit: The result of `MAFit.fom`.
+        ax: Axes to draw in. By default the plot gets a new figure.
+
+    Returns:
+        The new figure, or the one that holds `ax`.
+    """
     canvas.expect(merit, xr.DataArray)
     if merit.dims != ("n_groups",):
         raise ValueError(f"This plot draws the result of MAFit.fom(), but got the dimensions {merit.dims}.")

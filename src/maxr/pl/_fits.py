@@ -8,12 +8,21 @@ import scipy
 from maxr._objects.fit import MAFit
 from maxr._objects.interface import dataset_of, wrap
 from maxr._requests.selection import select
+from maxr._types import Axes, Figure, Selection
 from maxr.pl import _canvas as canvas
-from maxr.pl._canvas import Axes, Figure
 
 
-def resiplot(fit: MAFit, array: Any = None, *, ax: Axes | None = None) -> Figure:
-    """Residuals against fitted values, a panel an array. `array` chooses arrays by label."""
+def resiplot(fit: MAFit, array: Selection | None = None, *, ax: Axes | None = None) -> Figure:
+    """Residuals against fitted values, a panel an array.
+
+    Args:
+        fit: The fit.
+        array: The labels of the arrays to draw. By default, all.
+        ax: Axes to draw in, if the plot has one panel. By default it gets a new figure.
+
+    Returns:
+        The new figure, or the one that holds `ax`.
+    """
     canvas.expect(fit, MAFit)
     chosen = slice(None) if array is None else select(dataset_of(fit), "array", array)
     fitted, residuals = fit.fitted.to_numpy()[chosen], fit.residuals.to_numpy()[chosen]
@@ -32,7 +41,15 @@ def resiplot(fit: MAFit, array: Any = None, *, ax: Axes | None = None) -> Figure
 
 
 def varplot(fit: MAFit, *, ax: Axes | None = None) -> Figure:
-    """How each variance component, as a standard deviation, is spread over the genes. Zeros are counted apart."""
+    """How each variance component, as a standard deviation, is spread over the genes. Zeros are counted apart.
+
+    Args:
+        fit: The fit.
+        ax: Axes to draw in. By default the plot gets a new figure.
+
+    Returns:
+        The new figure, or the one that holds `ax`.
+    """
     canvas.expect(fit, MAFit)
     figure, (ax,) = canvas.panels(1, ax, ("standard deviation", "share of genes, per tenfold range"))
     for k, (name, column) in enumerate(fit.variance.to_pandas().items()):
@@ -50,8 +67,23 @@ def varplot(fit: MAFit, *, ax: Axes | None = None) -> Figure:
     return figure
 
 
-def geneprofile(fit: MAFit, term: str, genes: Any = None, *, ax: Axes | None = None) -> Figure:
-    """Genes' effects across a term's levels, a line a gene. Up to 12 are named; more are drawn with their mean."""
+def geneprofile(fit: MAFit, term: str, genes: Selection | None = None, *, ax: Axes | None = None) -> Figure:
+    """Genes' effects across a term's levels, a line a gene. Up to 12 are named; more are drawn with their mean.
+
+    Args:
+        fit: The fit.
+        term: The term whose effects are drawn.
+        genes: Labels, such as ``test.significant()``, or a mask. None takes all.
+        ax: Axes to draw in. By default the plot gets a new figure.
+
+    Returns:
+        The new figure, or the one that holds `ax`.
+
+    Examples:
+        >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+        >>> fit = data.fit("~ Treatment + (1 | Sample)")
+        >>> maxr.pl.geneprofile(fit, "Treatment", ["gene001", "gene002"]).savefig("profiles.png")
+    """
     canvas.expect(fit, MAFit)
     chosen = fit if genes is None else wrap(MAFit, dataset_of(fit).isel(gene=select(dataset_of(fit), "gene", genes)))
     effects = chosen.effects(term)

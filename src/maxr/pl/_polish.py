@@ -8,12 +8,20 @@ import numpy as np
 from maxr._objects.interface import bordered_table, dataset_of, iqroq_curve
 from maxr._objects.iqroq import IQRoQ
 from maxr._objects.polish import MedianPolish
+from maxr._types import Axes, Figure
 from maxr.pl import _canvas as canvas
-from maxr.pl._canvas import Axes, Figure
 
 
 def iqroq(result: IQRoQ, *, ax: Axes | None = None) -> Figure:
-    """Each dimension's curve, with its best lambda marked: a panel each, or all in `ax`."""
+    """Each dimension's curve, with its best lambda marked.
+
+    Args:
+        result: The result of `maxr.iqroq`.
+        ax: Axes to draw all curves in. By default each gets a panel of a new figure.
+
+    Returns:
+        The new figure, or the one that holds `ax`.
+    """
     canvas.expect(result, IQRoQ)
     dims, lambdas = dataset_of(result).indexes["effect"], dataset_of(result)["lam"].to_numpy()
     figure, axes = canvas.panels(len(dims) if ax is None else 1, ax, ("λ", "IQRoQ"), share=False)
@@ -28,7 +36,14 @@ def iqroq(result: IQRoQ, *, ax: Axes | None = None) -> Figure:
 
 
 def polish(result: MedianPolish) -> Figure:
-    """Heat maps of one table's data and residuals, with its row and column effects in the margins."""
+    """Heat maps of one table's data and residuals, with its row and column effects in the margins.
+
+    Args:
+        result: The polish of one two-way table.
+
+    Returns:
+        A new figure.
+    """
     canvas.expect(result, MedianPolish)
     bordered = bordered_table(result)
     if bordered is None:
@@ -68,7 +83,15 @@ def polish(result: MedianPolish) -> Figure:
 
 
 def operator(result: MedianPolish, *, ax: Axes | None = None) -> Figure:
-    """How two values a and b combine under the polish's transform, from its neutral element across the data."""
+    """How two values a and b combine under the polish's transform, from its neutral element across the data.
+
+    Args:
+        result: The polish whose transform and range are drawn.
+        ax: Axes to draw in. By default the plot gets a new figure.
+
+    Returns:
+        The new figure, or the one that holds `ax`.
+    """
     canvas.expect(result, MedianPolish)
     data = dataset_of(result).get("original", result.fitted + result.residuals)
     neutral = 0 if result.transform is None else float(result.transform.inverse(0))

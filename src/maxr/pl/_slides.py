@@ -12,8 +12,8 @@ from maxr._objects.data import MAData
 from maxr._objects.interface import dataset_of, log_values
 from maxr._objects.raw import RawData
 from maxr._requests.selection import select
+from maxr._types import Axes, Figure, Label, Selection, Transform
 from maxr.pl import _canvas as canvas
-from maxr.pl._canvas import Axes, Figure
 
 
 class _Comparison(NamedTuple):
@@ -59,10 +59,21 @@ def _ratio_panel(ax: Axes, pairs: _Comparison, k: int) -> None:
     canvas.trend(ax, x, y, label="running median")
 
 
-def riplot(data: RawData | MAData, array: Any = None, *, ax: Axes | None = None) -> Figure:
+def riplot(data: RawData | MAData, array: Selection | None = None, *, ax: Axes | None = None) -> Figure:
     """Log ratio against intensity, a panel an array. A bend in the running median calls for a transform.
 
-    `array` chooses arrays by label, here and in the other quality plots.
+    Args:
+        data: The experiment. Unless it has two dyes, each channel is compared with the median array.
+        array: The labels of the arrays to draw. By default, all.
+        ax: Axes to draw in, if the plot has one panel. By default it gets a new figure.
+
+    Returns:
+        The new figure, or the one that holds `ax`.
+
+    Examples:
+        >>> raw = maxr.datasets.simulate("loop", 400)
+        >>> [ax.get_title() for ax in maxr.pl.riplot(raw, ["Array1", "Array2"]).axes]
+        ['Array1', 'Array2']
     """
     pairs = _compare(data, array)
     figure, axes = canvas.panels(len(pairs.names), ax, ("mean log2 intensity", pairs.ratio_label))
@@ -73,8 +84,17 @@ def riplot(data: RawData | MAData, array: Any = None, *, ax: Axes | None = None)
     return figure
 
 
-def transform(before: RawData | MAData, after: RawData | MAData | str, array: Any = None) -> Figure:
-    """`riplot` before and after a transform, side by side. `after` is the transformed data, or a method's name."""
+def transform(before: RawData | MAData, after: RawData | MAData | Transform, array: Selection | None = None) -> Figure:
+    """`riplot` before and after a transform, side by side.
+
+    Args:
+        before: The experiment.
+        after: The transformed experiment, or the name of a method to apply.
+        array: The labels of the arrays to draw. By default, all.
+
+    Returns:
+        A new figure.
+    """
     old = _compare(before, array)
     new = _compare(before.transform(after) if isinstance(after, str) else after, array)
     if old.names != new.names:
@@ -90,8 +110,17 @@ def transform(before: RawData | MAData, after: RawData | MAData | str, array: An
     return figure
 
 
-def arrayview(data: RawData | MAData, array: Any = None, *, ax: Axes | None = None) -> Figure:
-    """Each slide as an image of its log ratios around their median, to show scratches and gradients."""
+def arrayview(data: RawData | MAData, array: Selection | None = None, *, ax: Axes | None = None) -> Figure:
+    """Each slide as an image of its log ratios around their median, to show scratches and gradients.
+
+    Args:
+        data: An experiment with grid positions. Unless it has two dyes, each channel is compared with the median array.
+        array: The labels of the arrays to draw. By default, all.
+        ax: Axes to draw in, if the plot has one panel. By default it gets a new figure.
+
+    Returns:
+        The new figure, or the one that holds `ax`.
+    """
     pairs = _compare(data, array)
     position = grid_position(dataset_of(data), "arrayview", "Use riplot")
     placed = np.isfinite(position).all(axis=0)
@@ -113,14 +142,20 @@ def arrayview(data: RawData | MAData, array: Any = None, *, ax: Axes | None = No
     return figure
 
 
-def gridcheck(data: RawData | MAData, array: Any = None, other: Any = None) -> Figure:
+def gridcheck(data: RawData | MAData, array: Label | None = None, other: Label | None = None) -> Figure:
     """One dye against the other, a panel for each block of one array. A misplaced grid shows as a shapeless cloud.
 
-    `array` defaults to the first. With `other`, the two arrays' log ratios are compared instead.
+    Args:
+        data: An experiment with grid positions.
+        array: The array's label. By default, the first.
+        other: A second array's label, to compare the two arrays' log ratios instead.
+
+    Returns:
+        A new figure.
     """
     canvas.expect(data, RawData, MAData)
     array = dataset_of(data).indexes["array"][0] if array is None else array
-    if np.ndim(array) or np.ndim(other):
+    if np.ndim(array) or (other is not None and np.ndim(other)):
         raise ValueError(
             "gridcheck draws the blocks of one array. Give one label as `array`, and at most one as `other`."
         )

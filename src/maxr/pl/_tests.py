@@ -6,8 +6,8 @@ import numpy as np
 
 from maxr._objects.interface import dataset_of, results_of
 from maxr._objects.test import MATest
+from maxr._types import Axes, Figure, PValue, Statistic
 from maxr.pl import _canvas as canvas
-from maxr.pl._canvas import Axes, Figure
 
 _MEANING = {
     "p_tab": "table p",
@@ -20,11 +20,11 @@ _MEANING = {
 
 def volcano(
     test: MATest,
-    statistic: str | Sequence[str] | None = None,
+    statistic: Statistic | Sequence[Statistic] | None = None,
     contrast: str | None = None,
     *,
     alpha: float = 0.05,
-    p: str | None = None,
+    p: PValue | None = None,
     ax: Axes | None = None,
 ) -> Figure:
     """Evidence against effect, a panel a contrast. Flagged genes are crosses.
@@ -36,6 +36,18 @@ def volcano(
         contrast: One contrast, or None for all.
         alpha: Genes are coloured where `MATest.significant` finds them at this level.
         p: The p-values that decide that. The height is the p-value before adjustment.
+        ax: Axes to draw in, if the plot has one panel. By default it gets a new figure.
+
+    Returns:
+        The new figure, or the one that holds `ax`.
+
+    Examples:
+        >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+        >>> test = data.fit("~ Treatment + (1 | Sample)").matest("Treatment", "pairwise", n_perm=0).adj_pval()
+        >>> figure = maxr.pl.volcano(test, contrast="A - B")
+        >>> figure.axes[0].get_title()
+        'A - B, Fs'
+        >>> figure.savefig("volcano.png")
     """
     canvas.expect(test, MATest)
     results = results_of(test)
@@ -95,11 +107,24 @@ def volcano(
 
 
 def pvalues(
-    test: MATest, statistic: str = "Fs", contrast: str | None = None, *, p: str | None = None, ax: Axes | None = None
+    test: MATest,
+    statistic: Statistic = "Fs",
+    contrast: str | None = None,
+    *,
+    p: PValue | None = None,
+    ax: Axes | None = None,
 ) -> Figure:
     """A histogram of p-values, a panel a contrast. It should be flat but for a peak at 0.
 
-    `p` defaults to ``p_perm``, else ``p_tab``.
+    Args:
+        test: The test.
+        statistic: Whose p-values to draw.
+        contrast: One contrast, or None for all.
+        p: Which p-values. By default ``"p_perm"``, or without shuffles ``"p_tab"``.
+        ax: Axes to draw in, if the plot has one panel. By default it gets a new figure.
+
+    Returns:
+        The new figure, or the one that holds `ax`.
     """
     canvas.expect(test, MATest)
     results = results_of(test)

@@ -1,0 +1,80 @@
+"""The types of the public interface."""
+
+import concurrent.futures
+import os
+from collections.abc import Callable, Mapping, Sequence, Set
+from typing import TYPE_CHECKING, Any, Literal, NewType, TypeAlias, TypedDict, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+    from dask.array import Array as DaskArray
+    from distributed import Client
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+else:  # stand-ins, so that typing.get_type_hints works without importing these libraries
+    AnnData = NewType("AnnData", object)
+    DaskArray = NewType("DaskArray", object)
+    Client = NewType("Client", object)
+    Axes = NewType("Axes", object)
+    Figure = NewType("Figure", object)
+
+# Options. A test holds each to the choices that are checked at run time.
+Adjustment: TypeAlias = Literal["stepup", "adaptive", "stepdown", "qvalue", "by", "holm", "bonferroni"]
+Average: TypeAlias = Literal["mean", "median"]
+Ddf: TypeAlias = Literal["satterthwaite", "containment", "kenward-roger"]
+Distance: TypeAlias = Literal["correlation", "r2", "euclidean", "manhattan"]
+Family: TypeAlias = Literal["power", "uninorm"]
+FitMethod: TypeAlias = Literal["REML", "ML", "MINQE-I", "MINQE-UI", "noest"]
+Leaves: TypeAlias = Literal["gene", "sample"]
+Linkage: TypeAlias = Literal["ward", "average", "complete", "single", "weighted", "centroid", "median"]
+PValue: TypeAlias = Literal["p_tab", "p_perm", "p_fwer", "q_tab", "q_perm"]
+Resample: TypeAlias = Literal["auto", "residuals", "features"]
+Shuffle: TypeAlias = Literal["sample", "flip", "residual"]
+Statistic: TypeAlias = Literal["F1", "F2", "F3", "Fs", "Fm"]
+Transform: TypeAlias = Literal[
+    "shift", "glowess", "rlowess", "linlog", "linlogshift", "quantile", "median", "center", "power", "log2", "logcpm"
+]
+
+
+class TransformOptions(TypedDict, total=False):
+    span: float
+    degree: Literal[1, 2]
+    robust: bool
+    lolim: float | None
+    uplim: float | None
+    cr: float
+    cg: float
+    lam: float
+    shift: float
+
+
+AnnDataLike: TypeAlias = AnnData | str | os.PathLike[str]
+Executor: TypeAlias = concurrent.futures.Executor | Client
+Rng: TypeAlias = int | np.integer | np.random.Generator
+Step: TypeAlias = dict[str, Any]  # JSON, whose keys depend on the step
+
+Floats: TypeAlias = np.ndarray[tuple[int, ...], np.dtype[np.float64]]
+Number: TypeAlias = float | np.number
+Numbers: TypeAlias = Sequence[float] | Sequence[Sequence[float]] | np.ndarray
+LabelledArray: TypeAlias = xr.DataArray | pd.Series | pd.DataFrame
+SameLabels = TypeVar("SameLabels", bound=LabelledArray)
+TableLike: TypeAlias = xr.DataArray | pd.DataFrame | np.ndarray | DaskArray | Sequence[Sequence[float]]
+
+Label: TypeAlias = str | float | np.generic
+Vector: TypeAlias = np.ndarray | pd.Index | pd.Series | xr.DataArray
+Selection: TypeAlias = Label | Sequence[Label] | Set[Label] | Vector | slice
+Positions: TypeAlias = int | np.integer | Sequence[int] | Set[int] | Vector | slice
+
+# A Mapping's key type must match exactly, so only Any admits levels and labels of every type.
+ColumnValues: TypeAlias = (
+    Label | Sequence[Label | None] | Mapping[Any, Label | None] | Vector | pd.api.extensions.ExtensionArray | None
+)
+Column: TypeAlias = ColumnValues | Callable[[pd.DataFrame], ColumnValues]
+OneContrast: TypeAlias = str | Mapping[Any, float] | Sequence[float] | np.ndarray
+Contrast: TypeAlias = OneContrast | Sequence[OneContrast] | Mapping[Any, OneContrast] | pd.Series | pd.DataFrame
+Trend: TypeAlias = bool | str | Sequence[float] | Mapping[Any, float] | Vector
+Variances: TypeAlias = Mapping[str, Number | Sequence[float] | Vector] | Number | Numbers | LabelledArray
