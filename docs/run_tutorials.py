@@ -17,6 +17,12 @@ TUTORIALS = Path(__file__).resolve().parent / "tutorials"
 STEP = re.compile(r"```python\n(.*?)```\n(?:\n```text\n.*?```\n)?", re.DOTALL)
 
 
+def code_blocks(page: Path) -> list[tuple[int, str]]:
+    """Each block of Python, with the number of lines above it."""
+    text = page.read_text(encoding="utf-8")
+    return [(text.count("\n", 0, match.start(1)), match[1]) for match in STEP.finditer(text)]
+
+
 def run(page: Path, data: Path, folder: Path) -> str:
     """The page with each block's output after it. The code runs in `folder`, beside links to the data's folders."""
     for source in data.iterdir():
