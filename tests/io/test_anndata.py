@@ -1,6 +1,7 @@
 import tracemalloc
 
 import anndata as ad
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +15,12 @@ import maxr
 from maxr._cli import main
 
 FORMULA = "~ group + (1 | donor)"
+
+
+@pytest.fixture(autouse=True)
+def close_scanpys_figures():
+    yield
+    plt.close("all")
 
 
 def through(adata, how, folder):
@@ -128,8 +135,6 @@ def test_scanpy_reads_the_results(how, tmp_path):
 
 @pytest.mark.parametrize("groups", ["AB", "ABC"])
 def test_scanpy_plots_a_factors_f_test_by_level(groups):
-    import matplotlib.pyplot as plt
-
     adata = foreign(groups)
     out = maxr.from_anndata(adata).fit(FORMULA).matest("group", n_perm=0).to_anndata(adata)
     top = sc.get.rank_genes_groups_df(out, "B", key="maxr")[:5]
@@ -139,10 +144,30 @@ def test_scanpy_plots_a_factors_f_test_by_level(groups):
     )
     assert set(top["names"]) == {f"g{k}" for k in range(5)}
     options = {"key": "maxr", "n_genes": 3, "show": False}
-    assert sc.pl.rank_genes_groups(out, **options)
-    assert sc.pl.rank_genes_groups_dotplot(out, values_to_plot="logfoldchanges", dendrogram=False, **options)
-    assert sc.pl.rank_genes_groups_heatmap(out, dendrogram=False, **options)
-    plt.close("all")
+    tables = {
+        level: sc.get.rank_genes_groups_df(out, level, key="maxr") for level in out.uns["maxr"]["names"].dtype.names
+    }
+    leading = [name for table in tables.values() for name in table["names"][:3]]
+    assert set(tables) == set(groups)
+
+    for ax, (level, table) in zip(sc.pl.rank_genes_groups(out, **options), tables.items(), strict=True):
+        assert ax.get_title().startswith(f"{level} vs. ")
+        assert [text.get_text() for text in ax.texts] == list(table["names"][:3])
+        assert_allclose([text.get_position()[1] for text in ax.texts], table["scores"][:3])
+
+    plot = sc.pl.rank_genes_groups_dotplot(
+        out, values_to_plot="logfoldchanges", dendrogram=False, return_fig=True, **options
+    )
+    assert [label.get_text() for label in plot.get_axes()["mainplot_ax"].get_xticklabels()] == leading
+    for level in groups:
+        own = (adata.obs.group == level).values
+        against_rest = adata.to_df()[own].mean() - adata.to_df()[~own].mean()
+        assert_allclose(plot.dot_color_df.loc[level], against_rest[leading], atol=1e-5)
+
+    heatmap = sc.pl.rank_genes_groups_heatmap(out, dendrogram=False, **options)["heatmap_ax"]
+    assert [label.get_text() for label in heatmap.get_xticklabels()] == leading
+    cells = np.asarray(heatmap.images[0].get_array())
+    assert_allclose(np.sort(cells, axis=0), np.sort(adata.to_df()[leading], axis=0))
 
 
 def test_results_without_an_anndata_hold_the_data(tmp_path):

@@ -46,7 +46,7 @@ def test_the_version_1_archive_opens_and_works():
     things = {path.stem: maxr.load(path) for path in (ARCHIVE / "v1").glob("*.nc")}
     assert len({type(thing) for thing in things.values()}) == 10
     for name, thing in things.items():
-        assert name.endswith(type(thing).__name__) and thing.history and thing.summary()
+        assert name.endswith(type(thing).__name__) and thing.history[-1]["step"] in thing.summary()
     assert list(things["awkward_MAData"].genes.index) == ["None", "NA", "1E5", "007", "007-1", "=SUM(A1)"]
     assert list(things["awkward_MAData"].design["kind"].cat.categories) == ["unused", "0.125", "NA", "a+", "WT/KO"]
     assert things["MAModel"].random == ("run", "Spot")

@@ -2,12 +2,14 @@ import functools
 import hashlib
 import http.server
 import threading
+from pathlib import Path
 
 import pytest
-from test_frozen import FROZEN
 
 import maxr
 from maxr.datasets import _real
+
+FROZEN = Path(__file__).parents[1] / "frozen"
 
 SMALL = FROZEN / "objects.RData"
 

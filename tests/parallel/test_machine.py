@@ -63,7 +63,8 @@ def test_sigterm_clears_up_as_ctrl_c_does(tmp_path):
 def test_a_file_keeps_its_mode(tmp_path):
     (path := tmp_path / "it.nc").touch(0o600)
     every_object()["RawData"].save(path)
-    assert path.stat().st_mode & 0o777 == 0o600 and maxr.load(path).intensity.size
+    assert path.stat().st_mode & 0o777 == 0o600
+    assert maxr.load(path).intensity.equals(every_object()["RawData"].intensity)
 
 
 def test_a_folder_that_cannot_be_written_in_is_named(tmp_path, monkeypatch):

@@ -55,7 +55,10 @@ def test_genepix():
     assert sums(one, "Cy3").tolist() == [24188257, 19743775] and one.intensity.shape == (2, 1, 15744)
     assert one.spots["gene_id"].nunique() == 799
     for scans in (two, old):
-        assert scans.transform("rlowess").intensity.notnull().all() and maxr.pl.arrayview(scans).axes
+        assert scans.transform("rlowess").intensity.notnull().all()
+        ratios = np.log2(scans.intensity[0, 0] / scans.intensity[0, 1]).values
+        image = maxr.pl.arrayview(scans).axes[0].images[0].get_array()
+        np.testing.assert_allclose(np.sort(image.compressed()), np.sort(ratios - np.median(ratios)), atol=1e-12)
     with pytest.raises(maxr.FileFormatError, match="gpr123.gpr has another layout"):
         maxr.read_scans([DATA / "genepix-two-colour" / "10Mbslide28.gpr", DATA / "genepix-old" / "gpr123.gpr"])
 

@@ -1,4 +1,6 @@
+import base64
 import html
+import io
 import json
 import os
 import re
@@ -10,6 +12,7 @@ import pytest
 from builders import every_object, make_data, matrix, nested
 
 import maxr
+from maxr import pl
 
 ODD = [
     "<script>document.title='run'</script>",
@@ -51,7 +54,8 @@ def test_the_report_is_one_offline_file_with_every_section(test, tmp_path):
     test.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert [path.name for path in tmp_path.iterdir()] == ["report.html"]
-    assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)', page))
+    links = [link for link in re.findall(r'(?:src|href)="([^"]*)', page) if not link.startswith("data:")]
+    assert links == [f"#{name}" for name in re.findall('<h2 id="(.*?)"', page)] and len(links) == 6
     assert page.count("data:image/png") == 5 and page.count("<script") == 2 and "<b>A" not in page
     for text in (
         f"<b>{len(test.significant())}</b> of 50 genes",
@@ -66,7 +70,36 @@ def test_the_report_is_one_offline_file_with_every_section(test, tmp_path):
 def test_a_loaded_test_of_any_kind_has_a_report(kind, tmp_path):
     every_object()[kind].save(tmp_path / "test.nc")
     maxr.load(tmp_path / "test.nc").report(tmp_path / "report.html")
-    assert "Variance".lower() in (tmp_path / "report.html").read_text(encoding="utf-8")
+    page, test = (tmp_path / "report.html").read_text(encoding="utf-8"), every_object()[kind].adj_pval()
+    genes, best = json.loads(re.search('id="gene-data".*?>(.*?)</script>', page)[1]), test.top_table(None)
+    genes = dict(zip(genes["names"], genes["columns"]))
+    assert genes["gene"] == list(best.index)
+    for name in ("effect", "F", "p_tab", "q_tab"):
+        assert np.array(genes[name], dtype=float) == pytest.approx(best[name].values, rel=1e-4, nan_ok=True)
+    assert re.findall(r'class="finding">(.*?): <b>(\d+)</b>', page) == [
+        (name, str(len(test.significant(contrast=name)))) for name in test.F.contrast.values
+    ]
+    assert [row[0] for row in first_table(page, "design")] == list(test.design.index)
+
+
+def first_table(page, section):
+    body = re.search(f'(?s)<h2 id="{section}">.*?<tbody>(.*?)</tbody>', page)[1]
+    return [list(map(html.unescape, re.findall("<td>(.*?)</td>", row))) for row in re.findall("<tr>(.*?)</tr>", body)]
+
+
+def test_the_pictures_and_variances_are_those_of_the_test_and_its_fit(tmp_path):
+    data = every_object()["MAData"].isel(array=slice(6))
+    fit = data.fit("~ Dye + Treatment + (1 | Array)")
+    test = fit.matest("Treatment", n_perm=0).adj_pval()
+    test.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    pictures = re.findall('src="data:image/png;base64,(.*?)"', page)
+    plots = {pl.volcano: test, pl.pvalues: test, pl.varplot: fit, pl.riplot: data, pl.arrayview: data, pl.resiplot: fit}
+    for picture, (plot, thing) in zip(pictures, plots.items(), strict=True):
+        plot(thing).savefig(stream := io.BytesIO(), format="png", dpi=100)
+        assert base64.b64decode(picture) == stream.getvalue(), plot.__name__
+    medians = {row[0]: float(row[2]) for row in first_table(page, "model")}
+    assert medians == pytest.approx(fit.variance.median("gene").to_series().to_dict(), rel=1e-3)
 
 
 def test_the_gene_table_in_a_browser(test, tmp_path, chromium):
