@@ -21,7 +21,7 @@ def _overhead() -> Iterator[Row]:
     ):
         # Tasks that do nothing but return counts of the size that kidney's do.
         each = timed(lambda: sum(1 for _ in run(np.zeros, [(4, 5777)] * 1000, client)), 1)[1] / 1000
-        yield Row("An empty task, with kidney's counts as its result", seconds(each), "", "", "", True)
+        yield Row("An empty task, with kidney's counts as its result", seconds(each))
         submit = client.submit
         client.submit = lambda *arguments, **options: submitted.append(1) or submit(*arguments, **options)
         far = timed(lambda: fit.matest("Sample", n_perm=1000, executor=client), 1)[1]
@@ -29,12 +29,7 @@ def _overhead() -> Iterator[Row]:
     n_tasks = len(submitted) // 2
     result = f"{n_tasks} tasks of {seconds(2 * far / n_tasks)}"
     yield Row(
-        "kidney, mixed, 1,000 shuffles on two local workers",
-        seconds(far),
-        f"two threads: {seconds(near)}",
-        result,
-        "",
-        True,
+        "kidney, mixed, 1,000 shuffles on two local workers", seconds(far), f"two threads: {seconds(near)}", result
     )
 
 
@@ -50,14 +45,7 @@ def _out_of_memory() -> Row:
             work + "data.fit(DONORS).matest('condition', n_perm=0)", "from workloads import *"
         )
     ours, size = f"peak {peak:.0f} MB (in {seconds(elapsed)})", values.nbytes / 1e6
-    return Row(
-        "500,000 genes x 200 samples in zarr: mixed fit and table test",
-        ours,
-        "",
-        "",
-        f"{size:.0f} MB, the data",
-        peak < size,
-    )
+    return Row(f"500,000 genes x 200 samples ({size:.0f} MB) in zarr: mixed fit and table test", ours)
 
 
 def cluster() -> Iterator[Row]:

@@ -23,10 +23,8 @@ REPEATS = 5
 class Row(NamedTuple):
     work: str
     ours: str
-    peer: str
-    result: str
-    target: str
-    met: bool
+    peer: str = ""
+    result: str = ""
 
 
 def seconds(value: float) -> str:

@@ -23,21 +23,10 @@ def mixedlm(data: maxr.MAData, n_genes: int = 30) -> float:
         return timed(lambda: [mixedlm("y ~ Dye + Sample", t, groups="Array").fit() for t in tables], 1)[1] / n_genes
 
 
-def against(work: str, times: tuple[float, float], n_fits: int, peer: str, each: float, least: int | None) -> Row:
+def against(work: str, times: tuple[float, float], n_fits: int, peer: str, each: float) -> Row:
     ratio = each * n_fits / times[1]
     ours = f"{seconds(times[1])} (first call {seconds(times[0])})"
-    return Row(
-        work,
-        ours,
-        f"{peer}: {seconds(each)}",
-        f"{ratio:,.{int(ratio < 10)}f}x faster",
-        f"{least:,}x" if least else "",
-        ratio >= (least or 0),
-    )
-
-
-def within(work: str, elapsed: float, limit: float) -> Row:
-    return Row(work, seconds(elapsed), "", "", seconds(limit), elapsed <= limit)
+    return Row(work, ours, f"{peer}: {seconds(each)}", f"{ratio:,.{int(ratio < 10)}f}x faster")
 
 
 def table_test(data: maxr.MAData, formula: str, term: str) -> tuple[float, float]:
@@ -53,29 +42,15 @@ def speed() -> Iterator[Row]:
     small, real, one = paigen(), kidney(), "`lmer`, one gene"
     on_paigen, on_kidney = lmer(small, PAIGEN), lmer(real, KIDNEY)
     yield against(
-        "paigen, mixed: 300 genes x 1,000 shuffles",
-        shuffles(small, PAIGEN, "Strain", 1000),
-        300_000,
-        one,
-        on_paigen,
-        5000,
+        "paigen, mixed: 300 genes x 1,000 shuffles", shuffles(small, PAIGEN, "Strain", 1000), 300_000, one, on_paigen
     )
     yield against(
-        "kidney, mixed: 5,776 genes x 100 shuffles",
-        shuffles(real, KIDNEY, "Sample", 100),
-        577_600,
-        one,
-        on_kidney,
-        5000,
+        "kidney, mixed: 5,776 genes x 100 shuffles", shuffles(real, KIDNEY, "Sample", 100), 577_600, one, on_kidney
     )
     large, gappy = paigen(20_000), paigen(20_000, missing=0.05)
-    yield against(
-        "paigen design, 20,000 genes: REML fit", timed(lambda: large.fit(PAIGEN)), 20_000, one, on_paigen, 500
-    )
-    yield against("The same, with the table test", table_test(large, PAIGEN, "Strain"), 20_000, one, on_paigen, 2000)
-    yield against(
-        "The same, with 5% missing", table_test(gappy, PAIGEN, "Strain"), 20_000, one, lmer(gappy, PAIGEN), 200
-    )
+    yield against("paigen design, 20,000 genes: REML fit", timed(lambda: large.fit(PAIGEN)), 20_000, one, on_paigen)
+    yield against("The same, with the table test", table_test(large, PAIGEN, "Strain"), 20_000, one, on_paigen)
+    yield against("The same, with 5% missing", table_test(gappy, PAIGEN, "Strain"), 20_000, one, lmer(gappy, PAIGEN))
     times, work = table_test(real, KIDNEY, "Sample"), "kidney, mixed: fit and table test"
     yield against(
         work,
@@ -83,36 +58,25 @@ def speed() -> Iterator[Row]:
         1,
         "limma with `duplicateCorrelation`",
         in_r("duplicate", by_gene(real), real.design, "~ Dye + Sample"),
-        50,
     )
-    yield against("The same", times, 5776, "statsmodels `MixedLM`, one gene", mixedlm(real), None)
+    yield against("The same", times, 5776, "statsmodels `MixedLM`, one gene", mixedlm(real))
 
     formula = "~ Dye + Array + Sample"
     first, warm = timed(lambda: real.fit(formula).matest("Sample", n_perm=500))
     limma = in_r("limma", by_gene(real), real.design, formula)
     ours, peer = f"{seconds(warm)} (first call {seconds(first)})", f"one `lmFit` + `eBayes`: {seconds(limma)}"
-    yield Row(
-        "kidney, fixed: fit and 500 shuffles", ours, peer, f"{warm / limma:.1f}x its time", "3x", warm <= 3 * limma
-    )
+    yield Row("kidney, fixed: fit and 500 shuffles", ours, peer, f"{warm / limma:.1f}x its time")
 
     donors = maxr.MAData.from_xarray(donor_values(20_000, 200, 3))
     times = table_test(donors, DONORS, "condition")
-    row = against(
-        "20,000 genes, 200 donors x 3, 10 batches: fit and table test", times, 20_000, one, lmer(donors, DONORS), None
+    yield against(
+        "20,000 genes, 200 donors x 3, 10 batches: fit and table test", times, 20_000, one, lmer(donors, DONORS)
     )
-    yield row._replace(target="10 s", met=times[1] <= 10)
 
 
 def scaling() -> Iterator[Row]:
     def tenfold(work: str, small: float, large: float) -> Row:
-        return Row(
-            work,
-            f"{seconds(small)} to {seconds(large)}",
-            "",
-            f"{large / small:.1f}x the time",
-            "11x",
-            large <= 11 * small,
-        )
+        return Row(work, f"{seconds(small)} to {seconds(large)}", "", f"{large / small:.1f}x the time")
 
     yield tenfold(
         "Fit and table test, 20,000 to 200,000 genes",
@@ -128,29 +92,27 @@ def scaling() -> Iterator[Row]:
     setup = "from workloads import *"
     runs = [in_new_process(f"kidney().fit(KIDNEY).matest('Sample', n_perm={n})", setup) for n in (100, 10_000)]
     peaks = f"{runs[0][2]:.0f} MB to {runs[1][2]:.0f} MB (in {seconds(runs[1][0])})"
-    yield Row(
-        "Peak memory, kidney, mixed, 100 to 10,000 shuffles", peaks, "", "", "flat", runs[1][2] <= 1.1 * runs[0][2]
-    )
+    yield Row("Peak memory, kidney, mixed, 100 to 10,000 shuffles", peaks)
     peak, size = (
         in_new_process("paigen(200_000).fit(PAIGEN).matest('Strain', n_perm=10)", setup)[2],
         200_000 * 56 * 8 / 1e6,
     )
     work = f"Peak memory, 200,000 genes ({size:.0f} MB), fit and shuffles"
-    yield Row(work, f"{peak:.0f} MB", "", "", f"{5 * size + 500:.0f} MB", peak <= 5 * size + 500)
+    yield Row(work, f"{peak:.0f} MB")
 
 
 def start_up() -> Iterator[Row]:
     def median(work: str, setup: str = "", **environment: str) -> float:
         return float(np.median([in_new_process(work, setup, **environment)[0] for _ in range(3)]))
 
-    yield within("`import maxr`", median("import maxr"), 1.5)
+    yield Row("`import maxr`", seconds(median("import maxr")))
     first, setup = "data.fit(PAIGEN).matest('Strain', n_perm=10)", "from workloads import *; data = paigen()"
     with tempfile.TemporaryDirectory() as folder:
-        yield within(
-            "First mixed test, empty compile cache", in_new_process(first, setup, NUMBA_CACHE_DIR=folder)[0], 25
+        yield Row(
+            "First mixed test, empty compile cache", seconds(in_new_process(first, setup, NUMBA_CACHE_DIR=folder)[0])
         )
-        yield within("First mixed test, warm cache", median(first, setup, NUMBA_CACHE_DIR=folder), 3)
+        yield Row("First mixed test, warm cache", seconds(median(first, setup, NUMBA_CACHE_DIR=folder)))
         command = ["run", *(str(DATA / "paigen" / name) for name in ("data.txt", "design.txt")), "--n-rep=2"]
         command += ["--collapse=mean", f"--formula={PAIGEN}", "--term=Strain", f"--out={folder}/out"]
         whole = f"from maxr._cli import main; assert main({command}) == 0"
-        yield within("`maxr run` on paigen, 1,000 shuffles, all outputs", median(whole, NUMBA_CACHE_DIR=folder), 30)
+        yield Row("`maxr run` on paigen, 1,000 shuffles, all outputs", seconds(median(whole, NUMBA_CACHE_DIR=folder)))

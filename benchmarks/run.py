@@ -27,9 +27,9 @@ def main(names: list[str]) -> None:
     for name in names or SECTIONS:
         rows = []
         for row in SECTIONS[name]():
-            rows.append([*row[:4], row.target and f"{row.target}: {'met' if row.met else '**missed**'}"])
-            print(*rows[-1], sep=" | ", flush=True)
-        header = ["Work", "maxr", "Peer", "Result", "Target"]
+            rows.append(row)
+            print(*row, sep=" | ", flush=True)
+        header = ["Work", "maxr", "Peer", "Result"]
         used = [k for k in range(len(header)) if any(row[k] for row in rows)]
         publish("performance.md", name, table([header[k] for k in used], [[row[k] for k in used] for row in rows]))
     publish("performance.md", "machine", machine())

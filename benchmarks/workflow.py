@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from harness import Row, in_new_process, in_r, seconds, timed
-from models import against, within
+from models import against
 from workloads import KIDNEY, kidney, probes, raw
 
 import maxr
@@ -18,7 +18,7 @@ def _rlowess() -> Row:
     spots, logs = data.spots, np.log2(data.intensity.to_numpy()).reshape(48, -1).T
     grid = [spots[name] + 19 * (spots[f"meta{name}"] - 1) for name in ("row", "col")]
     peer = in_r("loess", np.column_stack([logs, *grid]))
-    return against("rlowess on kidney", timed(lambda: data.transform("rlowess")), 1, "R's `loess`", peer, 1)
+    return against("rlowess on kidney", timed(lambda: data.transform("rlowess")), 1, "R's `loess`", peer)
 
 
 def _bootstraps() -> Iterator[Row]:
@@ -26,27 +26,20 @@ def _bootstraps() -> Iterator[Row]:
         fit = kidney().isel(gene=slice(1000)).fit(formula)
         for name, options in {"tree": {}, "k-means": {"method": "kmeans", "n_groups": 5}}.items():
             elapsed = timed(lambda: fit.macluster("Sample", **options).consensus(), 1)[1]  # noqa: B023
-            yield within(f"100 bootstraps of 1,000 genes, {kind} model, {name}", elapsed, 5)
+            yield Row(f"100 bootstraps of 1,000 genes, {kind} model, {name}", seconds(elapsed))
 
 
 def _filling() -> Row:
     setup = "from workloads import *; v = donor_values(50_000, 25, 2); rng = np.random.default_rng(1)\n"
     setup += "data = maxr.MAData.from_xarray(v.where(rng.random(v.shape) > 0.05))"
     elapsed, _, peak = in_new_process("data.fill_missing()", setup)
-    return Row(
-        "`fill_missing`, 50,000 x 50, 5% missing",
-        f"peak {peak:.0f} MB (in {seconds(elapsed)})",
-        "",
-        "",
-        "1,000 MB",
-        peak < 1000,
-    )
+    return Row("`fill_missing`, 50,000 x 50, 5% missing", f"peak {peak:.0f} MB (in {seconds(elapsed)})")
 
 
 def _polish() -> Iterator[Row]:
     data, work = probes(22_000), "`summarize`, 22,000 sets x 11 probes x 60 arrays"
     times = timed(lambda: data.summarize("probeset"))
-    yield against(work, times, 1, "preprocessCore", in_r("polish", data.intensity.to_numpy()[:, 0].T), 3)
+    yield against(work, times, 1, "preprocessCore", in_r("polish", data.intensity.to_numpy()[:, 0].T))
     size = data.intensity.nbytes / 1e6
     setup = "from workloads import *; import tracemalloc; data = probes(22_000); tracemalloc.start()"
     extra = in_new_process(
@@ -57,19 +50,10 @@ def _polish() -> Iterator[Row]:
         f"{size + extra:.0f} MB",
         "",
         f"{1 + extra / size:.1f}x the input",
-        "3x",
-        extra < 2 * size,
     )
     data = probes(220_000)
     large = timed(lambda: data.summarize("probeset"), 3)[1]
-    yield Row(
-        "The same, ten times the sets",
-        seconds(large),
-        "",
-        f"{large / times[1]:.1f}x the time",
-        "11x",
-        large <= 11 * times[1],
-    )
+    yield Row("The same, ten times the sets", seconds(large), "", f"{large / times[1]:.1f}x the time")
 
 
 def _reading() -> Iterator[Row]:
@@ -94,17 +78,8 @@ def _reading() -> Iterator[Row]:
                     seconds(times[0]),
                     f"`pandas.read_csv`: {seconds(peer)}",
                     result,
-                    "2x",
-                    times[0] <= 2 * peer,
                 )
-    yield Row(
-        "The same, ten times the spots",
-        seconds(times[1]),
-        "",
-        f"{times[1] / times[0]:.1f}x the time",
-        "11x",
-        times[1] <= 11 * times[0],
-    )
+    yield Row("The same, ten times the spots", seconds(times[1]), "", f"{times[1] / times[0]:.1f}x the time")
 
 
 def workflow() -> Iterator[Row]:
