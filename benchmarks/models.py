@@ -3,16 +3,21 @@
 import tempfile
 import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from harness import DATA, Row, in_new_process, in_r, seconds, timed
-from workloads import DONORS, KIDNEY, PAIGEN, by_gene, donor_values, kidney, paigen
+from workloads import DONORS, KIDNEY, PAIGEN, by_gene, cohort, donor_values, kidney, paigen
 
 import maxr
 
 
 def lmer(data: maxr.MAData, formula: str, n_genes: int = 100) -> float:
-    return in_r("lmer", by_gene(data)[:n_genes], data.design, "y " + formula) / n_genes
+    values = by_gene(data)[:n_genes]
+    if data.weights is None:
+        return in_r("lmer", values, data.design, "y " + formula) / n_genes
+    weights = data.weights.to_numpy().reshape(values.shape[1], -1).T[:n_genes]
+    return in_r("weighted", np.vstack([values, weights]), data.design, "y " + formula) / n_genes
 
 
 def mixedlm(data: maxr.MAData, n_genes: int = 30) -> float:
@@ -72,6 +77,18 @@ def speed() -> Iterator[Row]:
     yield against(
         "20,000 genes, 200 donors x 3, 10 batches: fit and table test", times, 20_000, one, lmer(donors, DONORS)
     )
+
+
+def weights() -> Iterator[Row]:
+    data = cohort(20_000)
+    for formula in ("~ x + t + (1 | d) + (1 | b)", "~ x + (1 | d/v)", "~ x + t + (t | d)"):
+        work, times = "`" + formula.replace("|", r"\|") + "`", timed(partial(data.fit, formula), 3)
+        yield against(work, times, 20_000, "`lmer`, one gene", lmer(data, formula, 40))
+    setup = "from workloads import *; cohort(16, 8).fit('~ x + (1 | d/v)'); data = cohort(2000, {})"
+    runs = [in_new_process("data.fit('~ x + (1 | d/v)')", setup.format(n)) for n in (100, 1000)]
+    (small, _, low), (large, _, high) = runs
+    ours = f"{seconds(small)} to {seconds(large)}; {low:.0f} MB to {high:.0f} MB"
+    yield Row("Nested, 2,000 genes, 100 to 1,000 donors", ours, "", f"{large / small:.1f}x the time")
 
 
 def scaling() -> Iterator[Row]:

@@ -3,10 +3,16 @@ arguments <- commandArgs(TRUE)
 file <- file.path(arguments[2], "values")
 values <- matrix(readBin(file, "double", file.size(file) / 8), as.integer(arguments[3]))
 table <- read.csv(file.path(arguments[2], "table"), colClasses = "factor")
+if (!is.null(table$t)) table$t <- as.numeric(as.character(table$t))
 
 peers <- list(
   lmer = function() for (gene in seq_len(nrow(values))) {
     suppressWarnings(suppressMessages(lme4::lmer(as.formula(arguments[4]), cbind(table, y = values[gene, ]))))
+  },
+  # The second half of the rows are the weights.
+  weighted = function() for (gene in seq_len(nrow(values) / 2)) {
+    data <- cbind(table, y = values[gene, ], w = values[gene + nrow(values) / 2, ])
+    suppressWarnings(suppressMessages(lme4::lmer(as.formula(arguments[4]), data, weights = w)))
   },
   limma = function() limma::eBayes(limma::lmFit(values, model.matrix(as.formula(arguments[4]), table))),
   duplicate = function() {

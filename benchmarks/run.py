@@ -13,6 +13,7 @@ from harness import machine, publish, table
 
 SECTIONS = {
     "speed": models.speed,
+    "weights": models.weights,
     "scaling": models.scaling,
     "start-up": models.start_up,
     "workflow": workflow.workflow,

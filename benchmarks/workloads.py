@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from harness import DATA
 
@@ -58,3 +59,16 @@ def probes(n_sets: int) -> maxr.RawData:
     logs += rng.normal(0, 0.5, (60, n_sets, 1))
     coords = {"probeset": ("spot", np.repeat([f"set{k}" for k in range(n_sets)], 11).astype(object))}
     return maxr.RawData.from_xarray(xr.DataArray(np.exp2(logs, out=logs).reshape(60, -1), coords, ("array", "spot")))
+
+
+def cohort(n_genes: int, n_donors: int = 60, missing: float = 0.1) -> maxr.MAData:
+    """Four samples a donor, at two visits and in eight batches, with weights."""
+    rng, donor = np.random.default_rng(0), np.repeat(np.arange(n_donors), 4)
+    t, batch = np.resize(np.arange(4.0), len(donor)), rng.permutation(np.arange(len(donor)) % 8)
+    weights = rng.lognormal(0, 0.5, (n_genes, len(donor)))
+    values = rng.normal(size=weights.shape) / np.sqrt(weights)
+    for codes, load in ((donor, 1), (batch, 0.5), (np.arange(len(donor)) // 2, 0.7), (donor, 0.4 * t)):
+        values += (rng.normal(size=(n_genes, codes.max() + 1)) * rng.uniform(0, 1.5, (n_genes, 1)))[:, codes] * load
+    values[rng.random(values.shape) < missing] = np.nan
+    design = pd.DataFrame({"d": donor, "x": donor % 2, "v": t // 2, "b": batch}).astype(str).assign(t=t)
+    return maxr.MAData.from_frame(pd.DataFrame(values), design, weights=weights)

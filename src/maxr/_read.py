@@ -86,6 +86,7 @@ def from_anndata(
     dye: str | None = None,
     reference: str | None = None,
     center: bool = False,
+    weights: str | None = None,
 ) -> MAData:
     """MAData from an AnnData of samples x genes, which is not changed. obs becomes the design.
 
@@ -99,6 +100,7 @@ def from_anndata(
         dye: The obs column that names each channel's dye.
         reference: A boolean obs column, True for reference channels.
         center: Set ``offset`` to each channel's mean, which the model removes.
+        weights: The layer that holds each value's weight. A weight of 0 is a missing value.
 
     Returns:
         The data, with var as their `genes`.
@@ -108,7 +110,9 @@ def from_anndata(
         >>> maxr.from_anndata(data.to_anndata()).values.equals(data.values)
         True
     """
-    return wrap(MAData, experiments.from_anndata(experiments.opened(adata), layer, array, dye, reference, center))
+    return wrap(
+        MAData, experiments.from_anndata(experiments.opened(adata), layer, array, dye, reference, center, weights)
+    )
 
 
 def load(path: PathLike) -> Saved:

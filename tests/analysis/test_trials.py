@@ -14,11 +14,12 @@ import maxr
 RIGHT = [name for name, trial in TRIALS.items() if trial.right]
 
 
-def run(trial, n_runs=3, n_genes=2000, formula=None, p="p_perm", **options):
+def run(trial, n_runs=3, n_genes=2000, formula=None, p="p_perm", weigh=None, **options):
     """The mean scores, and each run's warnings."""
     rows, said = [], []
     for seed in range(n_runs):
         data, true = simulate(trial, seed, n_genes)
+        data = data.estimate_weights(trial.formula, by=weigh) if weigh else data
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             request = {"statistics": "Fs", "n_perm": 32, "rng": seed} | options
@@ -59,7 +60,9 @@ def test_responses_that_vary_between_fixed_blocks_are_warned_of_and_the_remedy_h
 
 
 def test_slopes_that_vary_are_warned_of():
-    assert all("random slope d:t to" in text for text in run(slopes(5, 6), n_genes=300, formula="~ t + (1 | d)")[1])
+    assert all("random slope (t | d) to" in text for text in run(slopes(5, 6), n_genes=300, formula="~ t + (1 | d)")[1])
+    scores, said = run(slopes(5, 6), formula="~ t + (t | d)")
+    assert holds(scores) and not any(said)
 
 
 def test_a_unit_that_the_formula_lacks_is_warned_of():
@@ -72,8 +75,9 @@ def test_unequal_noise_is_warned_of_only_where_it_does_harm_and_the_remedy_holds
     trial = TRIALS["4 noisy v 12"]
     assert all("'g0' are" in text and "shuffle='flip'" in text for text in run(trial, n_genes=300)[1])
     assert not any(run(two_groups(12, 4, noise=2.0), n_genes=300)[1] + run(two_groups(8, 8, noise=1.5), n_genes=300)[1])
-    scores, said = run(trial, shuffle="flip")
-    assert holds(scores) and not any(said)
+    for remedy in ({"shuffle": "flip"}, {"weigh": "g"}):
+        scores, said = run(trial, **remedy)
+        assert holds(scores) and not any(said)
 
 
 def test_donors_that_vary_more_in_one_group_are_warned_of():

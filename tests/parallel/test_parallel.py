@@ -14,8 +14,8 @@ import dask.array
 import numpy as np
 import pytest
 import xarray as xr
+from builders import two_dye_with_gaps
 from distributed import Client, LocalCluster
-from test_engine import two_dye_with_gaps
 
 import maxr
 from maxr._cli import main

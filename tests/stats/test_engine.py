@@ -1,16 +1,18 @@
 """The engine against the dense textbook formulas, on random unbalanced designs with missing values."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from builders import make_data, matrix, nested, paired, unbalanced
+from builders import make_data, matrix, nested, paired, two_dye_with_gaps, unbalanced
 from dense import Gene, indicators, products, shrunk, sum_coded
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import maxr
-from maxr._stats.models.kernels.grid import make_grid
+from maxr._stats.models.kernels.grid import Grid
 from maxr._stats.models.kernels.newton import maximise
 from maxr._stats.testing.moderate import VariancePrior
 
@@ -180,16 +182,19 @@ def test_the_highest_of_several_maxima_is_found():
     data = make_data(design, n_genes=3000, sd={"array": 4, "sample": 1, "loop": 8})
     engine = data.make_model("~ (1 | array) + (1 | sample)")._model.engine
     y = matrix(data).T - matrix(data).mean(axis=1)
-    arguments = engine.strata.problem(engine.design.basis, y), engine.strata.sizes, np.zeros((1, 2), bool), 22.0, True
-    best = maximise(*arguments, make_grid(2, 60)).deviance
-    assert (maximise(*arguments, make_grid(2, 2)).deviance > best + 1e-4).sum() > 10
-    assert (maximise(*arguments).deviance <= best + 1e-6).all()
+    layout = engine.layout(plain=True)
+    problem = layout.problem(engine.design.basis, y)
 
+    def deviance(grid):
+        return maximise(problem, layout.chart, grid, np.zeros((1, 2), bool), 22.0, True).deviance
 
-def two_dye_with_gaps():
-    dataset = maxr.datasets.simulate("loop", 600).create_data().to_xarray().copy(deep=True)
-    dataset["values"].values[np.random.default_rng(0).random(dataset["values"].shape) < 0.01] = np.nan
-    return maxr.MAData.from_xarray(dataset)
+    # A search from each of many starts, with no help from the grid's own logic.
+    alone = np.zeros((1, 2, 2), dtype=int)
+    each = [
+        deviance(Grid(np.array([start]), alone)) for start in itertools.product([0.0, 1, 2, 3, 4.5, 6, 8], repeat=2)
+    ]
+    assert (each[0] > np.min(each, axis=0) + 1e-4).sum() > 10
+    assert (deviance(layout.grid) <= np.min(each, axis=0) + 1e-6).all()
 
 
 @pytest.mark.parametrize(("random", "shuffle"), [("~ Array + Sample", "sample"), (None, "sample"), (None, "residual")])

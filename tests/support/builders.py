@@ -97,3 +97,9 @@ def every_object():
         "MATest": fit.matest("Treatment", "pairwise", n_perm=20).adj_pval(),
         "awkward MATest": awkward.fit("~ kind + (1 | run)").matest("kind", "WT/KO - NA", n_perm=0),
     }
+
+
+def two_dye_with_gaps():
+    dataset = maxr.datasets.simulate("loop", 600).create_data().to_xarray().copy(deep=True)
+    dataset["values"].values[np.random.default_rng(0).random(dataset["values"].shape) < 0.01] = np.nan
+    return maxr.MAData.from_xarray(dataset)

@@ -23,10 +23,13 @@ def products(a, b):
 class Gene:
     """y = Xb + sum of Z u + e, on the rows where y is observed."""
 
-    def __init__(self, y, x, zs, restricted=True):
+    def __init__(self, y, x, zs, restricted=True, weights=1.0, pairs=()):
+        """Each of `pairs` numbers two correlated zs, whose covariance then follows the variances."""
         seen = ~np.isnan(y)
         self.y, self.x, self.zs, self.restricted = y[seen], x[seen], [z[seen] for z in zs], restricted
-        self.kernels = [z @ z.T for z in self.zs] + [np.eye(seen.sum())]
+        crossed = [self.zs[a] @ self.zs[b].T for a, b in pairs]
+        self.kernels = [z @ z.T for z in self.zs] + [each + each.T for each in crossed]
+        self.kernels.append(np.diag(1 / np.broadcast_to(weights, y.shape)[seen]))
         self.dof = len(self.y) - restricted * x.shape[1]
 
     def solve(self, variances):
@@ -64,11 +67,11 @@ class Gene:
 
     def blups(self, variances):
         residual = self.solve(variances)[3] @ self.y
-        return [v * z.T @ residual for v, z in zip(variances, self.zs)], variances[-1] * residual
+        return [v * z.T @ residual for v, z in zip(variances, self.zs)], variances[-1] * self.kernels[-1] @ residual
 
     def satterthwaite(self, rows, variances):
         inverse, covariance, _, p = self.solve(variances)
-        free, trace = [k for v, k in zip(variances, self.kernels) if v > 0], p if self.restricted else inverse
+        free, trace = [k for v, k in zip(variances, self.kernels) if v != 0], p if self.restricted else inverse
         py = p @ self.y
         information = [[py @ a @ p @ b @ py - np.trace(trace @ a @ trace @ b) / 2 for a in free] for b in free]
         values, vectors = linalg.eigh(rows @ covariance @ rows.T)
@@ -79,6 +82,12 @@ class Gene:
             return nu.mean()
         total = (nu / (nu - 2)).sum()
         return 2.0 if (nu <= 2).any() else 2 * total / (total - len(rows))
+
+    def kenward_roger_se(self, row, variances):
+        inverse, covariance, _, p = self.solve(variances)
+        weights = np.linalg.inv([[np.trace(p @ a @ p @ b) / 2 for a in self.kernels] for b in self.kernels])
+        moved = np.array([k @ inverse @ self.x @ covariance @ row for k in self.kernels])
+        return np.sqrt(row @ covariance @ row + 2 * (weights * (moved @ p @ moved.T)).sum())
 
 
 def shrunk(variance, df):

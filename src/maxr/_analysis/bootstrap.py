@@ -9,7 +9,7 @@ import numpy as np
 from maxr._analysis.fitting import FitJob, effects_job
 from maxr._analysis.measurements import Measurements
 from maxr._arrays import Array
-from maxr._design.degrees import Degrees
+from maxr._design.degrees import random_term_sets
 from maxr._design.model_matrices import Model
 from maxr._design.terms import Term
 from maxr._parallel.progress import progress_bar
@@ -22,31 +22,43 @@ class Resampler:
     """Effects estimated again, from data rebuilt with new noise. Missing values stay missing."""
 
     def __init__(
-        self, model: Model, term: Term, effects: Array, residuals: Array, variance: Array, df: Array, method: str
+        self,
+        model: Model,
+        term: Term,
+        effects: Array,
+        residuals: Array,
+        weights: Array | None,
+        variance: Array,
+        df: Array,
+        method: str,
     ) -> None:
-        """`residuals` is (observation, gene); `df` is each gene's residual df."""
+        """`residuals` and `weights` are (observation, gene); `df` is each gene's residual df."""
         self._effects, self._variance, self._method = effects, variance, method
         self._terms, self._own = model.engine.terms, model.random.index(term) if term.is_random else None
-        self._fit, self._estimate = FitJob(model.engine, Degrees(model, model.random), method), effects_job(model, term)
+        self._fit, self._estimate = FitJob(model.engine, random_term_sets(model), method), effects_job(model, term)
         self._missing, self._n_obs = np.isnan(residuals), (~np.isnan(residuals)).sum(axis=0)
-        self._residuals = np.sort(residuals, axis=0) * np.sqrt(self._n_obs / np.maximum(df, 1))
+        self._random, self._weights = model.random_part, weights
+        self._roots = 1.0 if weights is None else np.sqrt(weights + (weights == 0))
+        self._residuals = np.sort(residuals * self._roots, axis=0) * np.sqrt(self._n_obs / np.maximum(df, 1))
 
     def _noise(self, generator: np.random.Generator) -> Array:
         shape = self._residuals.shape
         if not self._terms:
-            return np.take_along_axis(self._residuals, generator.integers(self._n_obs, size=shape), axis=0)
-        spread = np.sqrt(np.fmax(self._variance, 0))
-        noise = generator.normal(size=shape) * spread[:, -1]
-        for k, term in enumerate(self._terms):  # a random term that is clustered keeps its BLUPs as the signal
-            levels = (
-                self._effects.T if k == self._own else generator.normal(size=(term.n_levels, shape[1])) * spread[:, k]
+            return (
+                np.take_along_axis(self._residuals, generator.integers(self._n_obs, size=shape), axis=0) / self._roots
             )
-            noise += term.matrix() @ levels
+        noise = generator.normal(size=shape) * np.sqrt(self._variance[:, -1]) / self._roots
+        roots = self._random.roots(self._random.admissible(self._variance))
+        # A random term that is clustered keeps its BLUPs as the signal.
+        drawn = {k: generator.normal(size=(t.n_levels, shape[1])) for k, t in enumerate(self._terms) if k != self._own}
+        for k, term in enumerate(self._terms):
+            levels = sum(drawn[j] * roots[:, k, j] for j in drawn if self._random.place[k, j] >= 0)
+            noise += term.matrix() @ (self._effects.T if k == self._own else levels)
         return noise
 
     def __call__(self, generator: np.random.Generator) -> Array:
         # Estimates move one for one with the fixed part of the fit, so the noise alone is refitted.
-        data = Measurements.of(np.where(self._missing, np.nan, self._noise(generator)))
+        data = Measurements.of(np.where(self._missing, np.nan, self._noise(generator)), self._weights)
         fit = {"variance": self._variance, "fitted": np.ones(len(self._variance), dtype=bool)}
         if self._terms and self._method != "noest":
             refit = self._fit((data, {}))

@@ -8,11 +8,12 @@ import numpy as np
 
 from maxr._analysis.measurements import Measurements, Results, map_genes, place
 from maxr._arrays import Array
-from maxr._design.degrees import Degrees
+from maxr._design.degrees import random_term_sets
 from maxr._design.hypotheses import effect_rows
 from maxr._design.model_matrices import Model
 from maxr._design.terms import Term
 from maxr._stats.models.engine import Engine
+from maxr._stats.models.random_terms import TermSets
 from maxr._stats.models.status import Status, is_constant, labels
 
 METHODS = ("REML", "ML", "MINQE-I", "MINQE-UI", "noest")
@@ -28,30 +29,33 @@ _REMEDIES = {
 @dataclass(frozen=True)
 class FitJob:
     engine: Engine
-    degrees: Degrees
+    term_sets: TermSets
     method: str
 
     def __call__(self, task: tuple[Measurements, Results]) -> Results:
         measurements, given = task[0], task[1].get("variance")
-        raw = measurements.raw()
+        raw, weights = measurements.raw()
         n_obs, constant = (~np.isnan(raw)).sum(axis=0), is_constant(raw)
         out = {"mean": np.nansum(raw, axis=0) / n_obs, "n_obs": n_obs}
         out |= {"largest": np.fmax.reduce(raw, initial=0.0), "counts": np.full(len(n_obs), _are_counts(raw))}
+        out["mean_weight"] = np.ones(len(n_obs)) if weights is None else weights.sum(axis=0) / n_obs
         values = measurements.centre(raw)
         reasons = [n_obs == 0, n_obs == 1, constant | is_constant(values)]
         shape = (measurements.n_genes, len(self.engine.terms) + 1)
         out |= {
             "status": np.select(reasons, [Status.NO_DATA, Status.TOO_FEW_VALUES, Status.CONSTANT], Status.OK),
-            "variance": np.full(shape, np.nan),
+            "variance": np.full((shape[0], self.engine.random.n_ratios + 1), np.nan),
             "df": np.zeros(shape, dtype=np.int32),
             "loglik": np.full(shape[0], np.nan),
         }
-        for genes, fixed in self.engine.groups(values, out["status"] == Status.OK):
-            df, known = self.degrees.of(fixed.patterns), None if given is None else given[genes]
+        for genes, fixed in self.engine.groups(values, weights, out["status"] == Status.OK):
+            known = None if given is None else given[genes]
             if self.engine.terms:
-                estimate = self.engine.mixed(fixed).estimate(self.method, known, df[:, -1])
+                mixed = self.engine.mixed(fixed)
+                df = mixed.degrees(self.term_sets)
+                estimate = mixed.estimate(self.method, known, df)
             else:
-                estimate = fixed.estimate(self.method, known)
+                df, estimate = fixed.dof[:, None], fixed.estimate(self.method, known)
             place(out, {**estimate._asdict(), "df": df}, genes, shape[0])
         failed = out["status"] > Status.BOUNDARY
         out["loglik"][failed] = np.nan
@@ -81,9 +85,11 @@ def scale_warning(fit: Results) -> str | None:
 def fit_genes(
     model: Model, measurements: Measurements, method: str, given: Array | None, executor: Any, progress: bool | None
 ) -> Results:
-    job = FitJob(model.engine, Degrees(model, model.random), method)
+    """The results' "variance" holds each gene's parameters, covariances too."""
+    job = FitJob(model.engine, random_term_sets(model), method)
     per_gene = {} if given is None else {"variance": given}
-    out = map_genes(job, measurements, per_gene, label="Fitting", executor=executor, progress=progress)
+    cost = model.engine.cost(plain=False)
+    out = map_genes(job, measurements, per_gene, label="Fitting", cost=cost, executor=executor, progress=progress)
     if (out["status"] > Status.BOUNDARY).all():
         counts = Counter(out["status"].tolist()).most_common()
         raise ValueError("No gene could be fitted: " + "; ".join(f"{n} {_REMEDIES[why]}" for why, n in counts) + ".")
@@ -100,7 +106,7 @@ class EffectsJob:
     def __call__(self, task: tuple[Measurements, Results]) -> Results:
         measurements, fit = task
         effects = np.full((measurements.n_genes, len(self.rows)), np.nan)
-        for genes, fixed in self.engine.groups(measurements.load(), fit["fitted"]):
+        for genes, fixed in self.engine.groups(*measurements.load(), fit["fitted"]):
             coefficients = fixed.coefficients
             if self.engine.terms:
                 coefficients = self.engine.mixed(fixed).coefficients(fit["variance"][genes])
@@ -110,23 +116,26 @@ class EffectsJob:
 
 @dataclass(frozen=True)
 class ResidualsJob:
-    """Each gene's residuals, or with `term` that random term's BLUPs, which are its ratio times Z'e."""
+    """Each gene's residuals, or with `term` that random term's BLUPs, which are G Z'W e over the residual variance."""
 
     engine: Engine
     term: int | None = None
 
     def __call__(self, task: tuple[Measurements, Results]) -> Results:
         measurements, fit = task
-        values, variance = measurements.load(), fit["variance"]
+        (values, weights), variance = measurements.load(), fit["variance"]
         residuals = np.full(values.shape, np.nan)
-        for genes, fixed in self.engine.groups(values, fit["fitted"]):
+        for genes, fixed in self.engine.groups(values, weights, fit["fitted"]):
             residuals[:, genes] = (
                 self.engine.mixed(fixed).residuals(variance[genes]) if self.engine.terms else fixed.residuals
             )
         if self.term is None:
             return {"residuals": residuals.T}
-        ratio = np.where(fit["fitted"], np.maximum(variance[:, self.term], 0) / variance[:, -1], np.nan)
-        return {"effects": (self.engine.terms[self.term].matrix().T @ np.nan_to_num(residuals) * ratio).T}
+        random, weighted = self.engine.random, np.nan_to_num(residuals) * (1 if weights is None else weights)
+        ratios = np.where(fit["fitted"][:, None], random.admissible(variance) / variance[:, -1:], np.nan)
+        places = random.place[self.term]
+        sums = (random.terms[k].matrix().T @ weighted * ratios[:, places[k]] for k in np.flatnonzero(places >= 0))
+        return {"effects": np.transpose(sum(sums))}
 
 
 def effects_job(model: Model, term: Term) -> EffectsJob | ResidualsJob:

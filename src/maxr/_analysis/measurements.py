@@ -11,50 +11,69 @@ from maxr._parallel.progress import progress_bar
 from maxr._parallel.run import run
 
 _CELLS_PER_SLAB = 2**20
+_WORK_PER_SLAB = 2e10  # a few seconds, so that a long fit can soon tell how long it will take
 
 
 class Measurements(NamedTuple):
     values: Any  # (array, dye, gene, rep), numpy or dask
     offset: Array  # (array, dye)
     present: Array  # (array, dye)
+    weights: Any = None  # like the values
 
     @classmethod
-    def of(cls, values: Array) -> "Measurements":
+    def of(cls, values: Array, weights: Array | None = None) -> "Measurements":
         """From (observation, gene) values that need no centring."""
-        return cls(values[:, None, :, None], np.zeros((len(values), 1)), np.ones((len(values), 1), dtype=bool))
+        each = np.ones((len(values), 1), dtype=bool)
+        return cls(values[:, None, :, None], 0.0 * each, each, None if weights is None else weights[:, None, :, None])
 
     @property
     def n_genes(self) -> int:
         return int(self.values.shape[2])
 
-    def raw(self) -> Array:
-        """(observation, gene) values, in a new array."""
-        values = self.values if isinstance(self.values, np.ndarray) else self.values.compute(scheduler="synchronous")
-        out = values.transpose(0, 1, 3, 2)[self.present].reshape(-1, self.n_genes).astype(float, copy=False)
-        if np.isinf(out).any():
+    def _by_observation(self, array: Any) -> Array:
+        array = array if isinstance(array, np.ndarray) else array.compute(scheduler="synchronous")
+        return array.transpose(0, 1, 3, 2)[self.present].reshape(-1, self.n_genes).astype(float, copy=False)
+
+    def raw(self) -> tuple[Array, Array | None]:
+        """(observation, gene) values and weights, in new arrays. A value is NaN just where its weight is zero."""
+        values = self._by_observation(self.values)
+        if np.isinf(values).any():
             raise ValueError("The values hold infinity, as the log of 0 gives. Replace it with NaN, for missing.")
-        return out
+        if self.weights is None:
+            return values, None
+        weights = self._by_observation(self.weights)
+        if (weights < 0).any() or np.isinf(weights).any():
+            raise ValueError("A weight is negative or infinite. Give finite weights, with 0 for a missing value.")
+        missing = np.isnan(values) | ~(weights > 0)
+        values[missing], weights[missing] = np.nan, 0.0
+        return values, weights
 
     def centre(self, raw: Array) -> Array:
         raw -= np.repeat(self.offset[self.present], self.values.shape[3])[:, None]
         return raw
 
-    def load(self) -> Array:
-        """(observation, gene) values after stage one of the model."""
-        return self.centre(self.raw())
+    def load(self) -> tuple[Array, Array | None]:
+        """As `raw`, after stage one of the model."""
+        values, weights = self.raw()
+        return self.centre(values), weights
 
     def genes(self, chosen: slice | Array) -> "Measurements":
-        values = self.values[:, :, chosen]
-        if not isinstance(values, np.ndarray):
+        def part(array: Any) -> Any:
+            if array is None or isinstance(array, np.ndarray):
+                return None if array is None else array[:, :, chosen]
             import dask
 
-            (values,) = dask.optimize(values)  # or each slab would travel with the whole array's graph
-        return self._replace(values=values)
+            return dask.optimize(array[:, :, chosen])[0]  # or each slab would travel with the whole array's graph
 
-    def slabs(self) -> list[slice]:
-        """The same on any number of workers. A lazy array's chunks are not cut, so that each is read once."""
+        return self._replace(values=part(self.values), weights=part(self.weights))
+
+    def slabs(self, cost: float = 0) -> list[slice]:
+        """The same on any number of workers. A lazy array's chunks are not cut, so that each is read once.
+
+        `cost` is the multiplications that a gene takes.
+        """
         most = max(64, _CELLS_PER_SLAB * self.n_genes // self.values.size)
-        size = min(max(-(-self.n_genes // 8), 256), most)
+        size = min(max(-(-self.n_genes // 8), 256), most, max(8, int(_WORK_PER_SLAB / max(cost, 1))))
         if isinstance(self.values, np.ndarray):
             cuts = list(range(0, self.n_genes, size))
         else:
@@ -73,17 +92,33 @@ class Measurements(NamedTuple):
 Results = dict[str, Array]
 
 
+def spread_sample(measurements: Measurements, candidates: Array, mean: Array, count: int) -> Array:
+    """Some genes, spread over the range of means, and so the same in any order. Of lazy data, only early ones."""
+    if not isinstance(measurements.values, np.ndarray):
+        candidates = candidates[candidates < max(measurements.slabs()[0].stop, candidates[: 10 * count].max() + 1)]
+    ranked, count = candidates[np.argsort(mean[candidates])], min(len(candidates), count)
+    return ranked[np.arange(count) * len(ranked) // count]
+
+
+def load_genes(measurements: Measurements, genes: Array) -> tuple[Array, Array | None]:
+    """In the given order, though they are read in their own."""
+    back = np.argsort(np.argsort(genes))
+    values, weights = measurements.genes(np.sort(genes)).load()
+    return values[:, back], None if weights is None else weights[:, back]
+
+
 def map_genes(
     job: Callable[[tuple[Measurements, Results]], Results],
     measurements: Measurements,
     per_gene: Results,
     *,
     label: str = "",
+    cost: float = 0,
     executor: Any = None,
     progress: bool | None = False,
 ) -> Results:
     """Run a job on each slab and its rows of `per_gene`, and join the results, whose first axis is the gene."""
-    slabs = measurements.slabs()
+    slabs = measurements.slabs(cost)
     tasks = [(measurements.genes(slab), {name: array[slab] for name, array in per_gene.items()}) for slab in slabs]
     out: Results = {}
     with (

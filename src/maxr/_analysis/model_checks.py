@@ -15,9 +15,8 @@ from maxr._design.schemes import Scheme
 from maxr._design.split import Split
 from maxr._design.terms import Term
 from maxr._design.variables import combine, constant_within, same_partition
-from maxr._stats.models.least_squares import orthonormal
 from maxr._stats.models.random_terms import RandomTerm
-from maxr._stats.testing.misfit import extra_variance, group_noise, size_at
+from maxr._stats.testing.misfit import Sample, extra_variance, group_noise, size_at
 
 _FEWEST_GENES, _MOST_ROWS, _MOST_COLUMNS_TRIED = 30, 240, 8
 # A fault counts if it stands this many standard errors out, and would double the share of null genes at 0.5%.
@@ -33,23 +32,25 @@ class _Extra(NamedTuple):
     remedy: str
 
 
-def check_model(model: Model, hypotheses: Hypotheses, values: Array, ratios: Array, schemes: list[Scheme]) -> list[str]:
-    """What is wrong, and its remedy, from some genes' (observation, gene) values. `schemes` is one a hypothesis."""
+def check_model(
+    model: Model, hypotheses: Hypotheses, sample: Sample, ratios: Array, schemes: list[Scheme]
+) -> list[str]:
+    """What is wrong, and its remedy, from a sample of genes. `schemes` is one a hypothesis."""
     found = [message for term in hypotheses.terms for message in _uncentred(model, term)]
-    if values.shape[1] < _FEWEST_GENES:
+    if sample.values.shape[1] < _FEWEST_GENES:
         return found
     splits = [Split(model, rows) for rows in hypotheses.on_columns.each()[:_MOST_COLUMNS_TRIED]]
     blocks = [scheme.blocks if isinstance(scheme, SignFlips) else None for scheme in schemes] or [None] * len(splits)
     for extra in _possible_extras(model, hypotheses.terms):
         exposed = [s for s, b in zip(splits, blocks) if b is None or not constant_within(b, extra.units)]
-        if exposed and (times := _understated_by(model, exposed, extra, values, ratios)):
+        if exposed and (times := _understated_by(model, exposed, extra, sample, ratios)):
             found.append(
                 f"{extra.finding}, and the model has no term for that, so a typical standard error is {times:.1f} "
                 f"times too small, and so are the p-values. Add {extra.remedy} to the formula."
             )
             break
     exposed = [split for split, b in zip(splits, blocks) if b is None]
-    return found + (list(_unequal_noise(model, hypotheses.terms, exposed, values, ratios)) if exposed else [])
+    return found + (list(_unequal_noise(model, hypotheses.terms, exposed, sample, ratios)) if exposed else [])
 
 
 def _uncentred(model: Model, term: Term) -> Iterator[str]:
@@ -85,7 +86,7 @@ def _possible_extras(model: Model, terms: list[Term]) -> Iterator[_Extra]:
                     unit.level_of,
                     RandomTerm(codes, codes.max() + 1, term.slope),
                     f"The response to {term.name!r} differs between the levels of {unit.name!r}",
-                    f"the random slope {names}{slope}" if slope else f"(1 | {names})",
+                    f"the random slope ({slope[1:]} | {names})" if slope else f"(1 | {names})",
                 )
     yield from _unlisted_units(model, combine(term.labels for term in terms))
 
@@ -117,8 +118,8 @@ def _some_rows(units: Array) -> Array:
 
 
 def _as_fixed(model: Model, rows: Array) -> Array:
-    """A basis of all the model's terms on some rows."""
-    return orthonormal(np.hstack([model.basis[rows], *(_levels_on(term.as_random(), rows) for term in model.random)]))
+    """The columns of all the model's terms on some rows."""
+    return np.hstack([model.basis[rows], *(_levels_on(term.as_random(), rows) for term in model.random)])
 
 
 def _levels_on(term: RandomTerm, rows: Array) -> Array:
@@ -134,12 +135,12 @@ def _within(model: Model, columns: Array) -> Array:
     return columns
 
 
-def _understated_by(model: Model, splits: list[Split], extra: _Extra, values: Array, ratios: Array) -> float:
+def _understated_by(model: Model, splits: list[Split], extra: _Extra, sample: Sample, ratios: Array) -> float:
     """How many times too small the standard errors are for want of a term, or 0 if it does no harm."""
     if extra.term.slope is None and np.bincount(extra.term.codes + 1)[1:].max() == 1:
         return 0.0
     rows = _some_rows(extra.units)
-    found = extra_variance(_as_fixed(model, rows), _levels_on(extra.term, rows), values[rows])
+    found = extra_variance(_as_fixed(model, rows), _levels_on(extra.term, rows), sample.rows(rows))
     if found is None or found.z < _STANDARD_ERRORS:
         return 0.0
     worst = 0.0
@@ -152,27 +153,32 @@ def _understated_by(model: Model, splits: list[Split], extra: _Extra, values: Ar
     return worst
 
 
-def _unequal_noise(model: Model, terms: list[Term], splits: list[Split], values: Array, ratios: Array) -> Iterator[str]:
+def _unequal_noise(
+    model: Model, terms: list[Term], splits: list[Split], sample: Sample, ratios: Array
+) -> Iterator[str]:
     if len(terms) > 1 or terms[0].covariates or len(terms[0].cells) > 24:
         return
     term, unit = terms[0], containing_term(model, terms[0].labels)
     influences = [split.influence(model, ratios) for split in splits]
     if unit is None:
-        rows = _some_rows(model.random[0].level_of if model.random else np.arange(len(values)))
-        basis, groups, values = _as_fixed(model, rows), term.level_of[rows], values[rows]
+        rows = _some_rows(model.random[0].level_of if model.random else np.arange(len(model.basis)))
+        basis, groups, sample = _as_fixed(model, rows), term.level_of[rows], sample.rows(rows)
         loads = [np.bincount(term.level_of + 1, (_within(model, a) ** 2).sum(axis=1)) for a in influences]
     else:  # the comparison is between units, so the noise that counts is that of their means
         z, k = unit.as_random().matrix(), model.random.index(unit)
-        sizes, group_of = z.sum(axis=0), np.zeros(len(unit.cells), dtype=int)
+        z = z.multiply(sample.scale).tocsr()
+        sizes, group_of = z.multiply(z).sum(axis=0), np.zeros(len(unit.cells), dtype=int)
         group_of[unit.level_of[unit.level_of >= 0]] = term.level_of[unit.level_of >= 0]
         spread = np.sqrt(ratios[k] + 1 / sizes)[:, None]
         others = [t for t in model.random if t is not unit and len(t.cells) < len(unit.cells) / 2]
         columns = np.hstack([model.basis, *(other.as_random().matrix().toarray() for other in others)])
         rows = _some_rows(np.arange(len(sizes)))
-        basis, groups = orthonormal((z.T @ columns / sizes[:, None] / spread)[rows]), group_of[rows]
-        values = (z.T @ values / sizes[:, None] / spread)[rows]
-        loads = [np.bincount(group_of + 1, ((z.T @ a * spread) ** 2).sum(axis=1)) for a in influences]
-    found = group_noise(basis, groups + 1, values, len(loads[0]))
+        basis, groups = (z.T @ (columns * sample.scale) / sizes[:, None] / spread)[rows], group_of[rows]
+        sample = Sample.of((z.T @ sample.values / sizes[:, None] / spread)[rows], None)
+        loads = [
+            np.bincount(group_of + 1, ((unit.as_random().matrix().T @ a * spread) ** 2).sum(axis=1)) for a in influences
+        ]
+    found = group_noise(basis, groups + 1, sample, len(loads[0]))
     if found is None or np.abs(found.z).max() < _STANDARD_ERRORS:
         return
     for load, influence in zip(loads, influences):
@@ -180,9 +186,12 @@ def _unequal_noise(model: Model, terms: list[Term], splits: list[Split], values:
         if size_at(inflation, influence.shape[1], found.df, found.effective_df) > _HARMFUL_SIZE:
             loud = np.argmax(np.where(load > 1e-9, found.variance, 0)[1:])
             quiet = np.nanargmin(np.where(np.isin(np.arange(len(load)), groups + 1), found.variance, np.nan)[1:])
+            weigh = f" or weights: .estimate_weights(formula, by={term.name!r})" * (
+                unit is None and len(term.factors) == 1
+            )
             times = np.sqrt(found.variance[loud + 1] / found.variance[quiet + 1])
             yield (
                 f"Values of {term.levels[loud]!r} are {times:.1f} times as noisy as those of {term.levels[quiet]!r}, "
-                "but the model gives all one variance, so the p-values are too small. Use shuffle='flip'."
+                f"but the model gives all one variance, so the p-values are too small. Use shuffle='flip'{weigh}."
             )
             return

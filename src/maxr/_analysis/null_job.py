@@ -12,9 +12,9 @@ from maxr._design.flips import SignFlips
 from maxr._design.schemes import ResidualShuffles, Scheme
 from maxr._design.split import Split
 from maxr._stats.models.engine import Engine
-from maxr._stats.models.least_squares import Patterns
+from maxr._stats.models.least_squares import LeastSquares, Patterns
 from maxr._stats.testing.counting import Exceedances, thresholds
-from maxr._stats.testing.fixed_null import FixedGapNull, FixedNull, FlippedNull, NullFit, ResidualNull
+from maxr._stats.testing.fixed_null import FixedGapNull, FixedNull, FlippedNull, NullFit, ResidualNull, WeightedNull
 from maxr._stats.testing.moderate import Moderation, VariancePrior
 from maxr._stats.testing.shrink import ComponentPrior
 
@@ -23,6 +23,7 @@ class Pool(NamedTuple):
     """The genes that are shuffled, and the priors that their observed statistics borrowed from."""
 
     values: Array  # (observation, gene)
+    weights: Array | None
     variance: Array
     df: Array
     components: ComponentPrior
@@ -56,31 +57,38 @@ class NullJob:
     @cached_property
     def _groups(self) -> list[tuple[Array, Any]]:
         """The pool's genes in groups, each with its null engine."""
-        split, values = self.split, self.pool.values
+        split, values, weights = self.split, self.pool.values, self.pool.weights
         if isinstance(self.scheme, ResidualShuffles):
-            return [(np.arange(values.shape[1]), ResidualNull(split.untested, split.tested, values))]
+            return [(np.arange(values.shape[1]), ResidualNull(split.untested, split.tested, values, weights))]
         make = self._flipped if isinstance(self.scheme, SignFlips) else self._null_engine
-        groups = self.engine.split(values, np.ones(values.shape[1], dtype=bool))
+        groups = self.engine.split(values, np.ones(values.shape[1], dtype=bool), weights is not None)
         return [(genes, make(values.take(genes, axis=1), genes, patterns)) for genes, patterns in groups]
+
+    def _weights(self, genes: Array) -> Array | None:
+        return None if self.pool.weights is None else self.pool.weights.take(genes, axis=1)
 
     def _flipped(self, values: Array, genes: Array, patterns: Patterns) -> FlippedNull:
         def engine_for(flipped: Array, copies: Array) -> Any:
             return self._null_engine(flipped, genes[copies], patterns._replace(which=patterns.which[copies]))
 
-        return FlippedNull(self.split.untested, self.split.apart(self.split.tested), values, patterns, engine_for)
+        solver = LeastSquares(self.split.untested, patterns, self._weights(genes))
+        return FlippedNull(solver, self.split.apart(self.split.tested), values, engine_for)
 
     def _null_engine(self, values: Array, genes: Array, patterns: Patterns) -> Any:
-        untested, gaps = self.split.untested, patterns.missing.any()
+        untested, gaps, weights = self.split.untested, patterns.missing.any(), self._weights(genes)
         if not self.engine.terms:
+            if weights is not None:
+                return WeightedNull(untested, values, patterns, weights)
             return FixedGapNull(untested, values, patterns) if gaps else FixedNull(untested, values)
-        from maxr._stats.testing.mixed_null import MixedGapNull, MixedNull, NullRecipe, OwnFit
+        from maxr._stats.testing.mixed_null import NullRecipe, OwnFit, null_engine
 
         rescale = self.options.ddf == "kenward-roger" and "F1" in self.options.statistics
         recipe = NullRecipe(self.split.tested.shape[1], self.options.method, rescale, "Fm" in self.options.statistics)
-        observed = OwnFit(self.pool.variance[genes], self.pool.df[genes, -1])
-        if gaps:
-            return MixedGapNull(self.engine.gap_strata, untested, values, recipe, observed, patterns)
-        return MixedNull(self.engine.strata, untested, values, recipe, observed)
+        layout, own = (
+            self.engine.layout(weights is None and not gaps),
+            OwnFit(self.pool.variance[genes], self.pool.df[genes, -1]),
+        )
+        return null_engine(layout, untested, values, weights, patterns, recipe, own)
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers make their own caches, which are larger than the data."""

@@ -73,23 +73,24 @@ class Permutation(NamedTuple):
     def make_job(self, observed: ObservedTest, h: int, genes: Array, null: Array) -> tuple[NullJob, Array]:
         """`genes` are shuffled, and `null` are the pool among them."""
         model, split, (measurements, fit, names, options, table) = self.model, self.split, observed
-        values = measurements.genes(genes).load()
+        values, weights = measurements.genes(genes).load()
         if isinstance(self.scheme, ResidualShuffles):
             # By name, so that a seed gives the same shuffles in any order of genes or channels.
             by_name = np.argsort(names[genes])
             channels = np.repeat(combine([model.channels.array, model.channels.dye]), model.channels.n_rep)
             rows = np.argsort(channels, kind="stable")
             genes, values, split = genes[by_name], values[np.ix_(rows, by_name)], split.reordered(rows)
+            weights = None if weights is None else weights[np.ix_(rows, by_name)]
         moderation = table.moderation[h].of(genes) if table.moderation else None
         variance, df = fit["variance"][genes], fit["df"][genes]
-        pool = Pool(values, variance, df, table.components.of(genes), moderation, np.isin(genes, null))
-        gaps = np.isnan(values).any(axis=0).sum()
-        cells = len(genes) * (1 + split.tested.shape[1]) + gaps * split.tested.shape[1] ** 2
-        cells += values.size * isinstance(self.scheme, SignFlips)
-        if model.random:
-            size = len(model.kept) + model.engine.strata.edges[-1]
+        pool = Pool(values, weights, variance, df, table.components.of(genes), moderation, np.isin(genes, null))
+        uneven = len(genes) if weights is not None else np.isnan(values).any(axis=0).sum()
+        cells = len(genes) * (1 + split.tested.shape[1]) + values.size * isinstance(self.scheme, SignFlips)
+        if model.random and uneven < len(genes):
+            size = len(model.kept) + model.engine.layout(plain=True).edges[-1]
             derivatives = options.ddf == "kenward-roger" or "Fm" in options.statistics
-            cells += len(genes) * size * (size if derivatives else 1) + gaps * size**2
+            cells += len(genes) * size * (size if derivatives else 1)
+        cells += uneven * (model.engine.cells(plain=False) if model.random else len(model.kept) * split.tested.shape[1])
         batch = int(np.clip(2**18 // (cells + split.tested.size), 1, 64))
         ours = table.results["F"][slice(None) if self.pooled else genes, h]
         options = options._replace(trend=None)  # it is in the prior

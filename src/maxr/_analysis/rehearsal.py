@@ -68,8 +68,9 @@ class Rehearsal:
         q = columns.shape[2]
         # The pool holds genes with a small observed effect, so shuffles like the observed design are small too.
         resemblance = ((columns[0].T @ columns[1:]) ** 2).sum() / len(columns[1:]) / q
+        small = np.minimum(self._ratios, 0.2) * (np.arange(len(self._ratios)) < len(model.random))
         # Some genes' variances come out far too small, and their estimates then lean on few units.
-        for ratios, leeway in ((self._ratios, 1.2), (np.minimum(self._ratios, 0.2), 1.5)):
+        for ratios, leeway in ((self._ratios, 1.2), (small, 1.5)):
             df = _expected_df(model, split.untested, columns, ratios)
             reach = scipy.special.fdtrc(q, df[1:], scipy.special.fdtri(q, df[0], 1 - LEVEL)).mean()
             if not (resemblance <= max(0.15, 1.15 * q / (q + df[0])) and reach >= LEVEL / leeway):
@@ -107,9 +108,9 @@ class Rehearsal:
         channels, n_genes = self._model.channels, min(_GENES_PER_ROUND, 2**24 // len(self._model.basis))
         by_name = np.repeat(combine([channels.array, channels.dye]) * channels.n_rep, channels.n_rep)
         values = generator.normal(size=(len(by_name), n_genes))[by_name + np.arange(len(by_name)) % channels.n_rep]
-        for term, ratio in zip(self._model.engine.terms, self._ratios):
-            spread = np.sqrt(ratio) * generator.lognormal(0, 0.5, n_genes)
-            values += term.matrix() @ (generator.normal(size=(term.n_levels, n_genes)) * spread)
+        for z in self._model.random_part.independent(self._ratios):
+            spread = generator.lognormal(0, 0.5, n_genes)
+            values += z @ (generator.normal(size=(z.shape[1], n_genes)) * spread)
         values *= np.sqrt(4 / generator.chisquare(4, n_genes))
         if self._missing is not None:
             values[self._missing[:, np.arange(n_genes) % min(self._missing.shape[1], 200)]] = np.nan
@@ -121,4 +122,4 @@ def _expected_df(model: Model, untested: Array, tested: Array, ratios: Array) ->
         return np.full(len(tested), len(untested) - untested.shape[1] - tested.shape[2])
     from maxr._stats.testing.mixed_null import expected_df
 
-    return expected_df(model.engine.strata, untested, tested, ratios)
+    return expected_df(model.engine.layout(plain=True), untested, tested, ratios)

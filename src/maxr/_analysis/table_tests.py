@@ -8,7 +8,7 @@ import scipy
 
 from maxr._analysis.measurements import Measurements, Results, map_genes, place
 from maxr._arrays import Array
-from maxr._design.degrees import Degrees, containing_term
+from maxr._design.degrees import containing_term
 from maxr._design.hypotheses import Hypotheses
 from maxr._design.model_matrices import Model
 from maxr._design.variables import combine
@@ -46,13 +46,12 @@ class TableJob:
     hypotheses: Blocks  # on the span
     effects: list[Array]  # on the basis: those whose range is an F test's effect
     options: Options
-    containment: Degrees | None  # its first column is the df
 
     def __call__(self, task: tuple[Measurements, Results]) -> Results:
         measurements, fit = task
         names = ["F1", "unscaled", "spread", "df", "moderation_df", "effect", "se", *_borrowed(self.options)]
         out = {name: np.full((measurements.n_genes, len(self.hypotheses.sizes)), np.nan) for name in names}
-        for genes, fixed in self.engine.groups(measurements.load(), fit["fitted"]):
+        for genes, fixed in self.engine.groups(*measurements.load(), fit["fitted"]):
             part = {name: array[genes] for name, array in fit.items()}
             estimates, result, determined = (self._mixed if self.engine.terms else self._fixed)(fixed, part)
             estimable = fixed.solver.estimable(self.hypotheses.rows @ self.span)
@@ -101,8 +100,8 @@ class TableJob:
             adjusted, result["df"], factors = kenward_roger(uncertainty, self.hypotheses)
             rescaled, result["se"] = test(adjusted)
             result["F1"] = rescaled * factors
-        if self.containment is not None:
-            result["df"] = self.containment.of(fixed.patterns)[:, :1]
+        if options.ddf == "containment":
+            result["df"] = fit["containment"][:, None]
         spreads = {}
         for name in _borrowed(options):
             result[name], spreads[name] = wald(estimates, mixed.covariance(fit[name]), self.hypotheses)
@@ -130,7 +129,7 @@ def table_tests(
     fitted = has_result(fit["status"])
     per_gene = {"fitted": fitted, "variance": fit["variance"]}
     known = np.where(fitted[:, None], fit["variance"], np.nan)
-    components = ComponentPrior.learn(known, fit["df"])
+    components = ComponentPrior.learn(known, fit["df"], model.random_part)
     per_gene |= {name: components.variances(name, known) for name in _borrowed(options)}
     # In a fixed model, a gene with no variance of its own is fitted at the mean one, and Fm puts the prior's there.
     on_prior = np.isin(fit["status"], labels(np.array([Status.TOO_FEW_VALUES, Status.NO_RESIDUAL_VARIANCE])))
@@ -140,11 +139,10 @@ def table_tests(
     rows, edges = hypotheses.on_basis
     effects = hypotheses.effects if hypotheses.on_basis.sizes.max() > 1 else []
     span = orthonormal(np.vstack([rows, *effects]).T).T
-    containment = None
     if model.random and options.ddf == "containment":
         unit = containing_term(model, combine(term.labels for term in hypotheses.terms))
-        containment = Degrees(model, [] if unit is None else [unit])
-    job = TableJob(model.engine, span, Blocks(rows @ span.T, edges), effects, options._replace(trend=None), containment)
+        per_gene["containment"] = fit["df"][:, -1 if unit is None else model.random.index(unit)]
+    job = TableJob(model.engine, span, Blocks(rows @ span.T, edges), effects, options._replace(trend=None))
     found = map_genes(job, measurements, per_gene, label="Testing", executor=executor, progress=progress)
 
     tested = (found["F1"] >= 0) & (found["df"] > 0) & ~on_prior[:, None]

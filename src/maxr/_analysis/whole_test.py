@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from maxr._analysis import cautions
-from maxr._analysis.measurements import Measurements, Results
+from maxr._analysis.measurements import Measurements, Results, load_genes, spread_sample
 from maxr._analysis.model_checks import check_model
 from maxr._analysis.permutation import ObservedTest, choose_pool
 from maxr._analysis.rehearsal import Choice, Rehearsal
@@ -17,6 +17,7 @@ from maxr._design.schemes import Plan
 from maxr._errors import DesignError
 from maxr._parallel.progress import progress_bar
 from maxr._stats.models.status import has_result
+from maxr._stats.testing.misfit import Sample
 from maxr._stats.testing.shrink import typical_ratios
 
 _GENES_CHECKED = 600
@@ -41,8 +42,10 @@ def test_genes(
 ) -> Outcome:
     fitted = np.flatnonzero(has_result(fit["status"]))
     # Rounded, so that the order of the genes cannot show in the last digit.
-    ratios = typical_ratios(fit["variance"][fitted]).astype(np.float32).astype(float)
-    some = _some_values(measurements, fitted, fit["mean"])
+    ratios = typical_ratios(fit["variance"][fitted], fit["mean_weight"][fitted], model.random_part)
+    ratios = ratios.astype(np.float32).astype(float)
+    chosen = spread_sample(measurements, fitted, fit["mean"], _GENES_CHECKED)
+    some, weights = load_genes(measurements, np.concatenate([chosen[k::3] for k in range(3)]))  # each third is spread
     table = table_tests(model, hypotheses, measurements, fit, options, executor, progress)
     if np.isnan(table.p_own).all():
         raise DesignError(
@@ -51,7 +54,9 @@ def test_genes(
         )
     rehearsal = Rehearsal(model, hypotheses, plan, ratios, np.isnan(some))
     choices = [rehearsal.choose(h) for h in range(len(hypotheses.names))] if plan.n_perm else []
-    said = check_model(model, hypotheses, some, ratios, [choice.permutation.scheme for choice in choices])
+    said = check_model(
+        model, hypotheses, Sample.of(some, weights), ratios, [choice.permutation.scheme for choice in choices]
+    )
     said += cautions.variance_floor(fit["variance"]) if "Fs" in options.statistics else []
     if not choices:
         said += cautions.boundary_df(model, hypotheses, fit, table.results) if options.ddf == "satterthwaite" else []
@@ -60,17 +65,6 @@ def test_genes(
     said += [text for pair in zip(hypotheses.names, choices) for text in cautions.doubtful_shuffles(*pair)]
     said += cautions.sparse_genes(options.statistics, fit["n_obs"], table.p_own, results) if plan.pool else []
     return Outcome(results, done, said)
-
-
-def _some_values(measurements: Measurements, fitted: Array, mean: Array) -> Array:
-    """Of genes spread over the range of means, and so the same in any order. Of lazy data, one slab is read."""
-    if not isinstance(measurements.values, np.ndarray):
-        fitted = fitted[fitted < max(measurements.slabs()[0].stop, fitted[: 10 * _GENES_CHECKED].max() + 1)]
-    ranked, count = fitted[np.argsort(mean[fitted])], min(len(fitted), _GENES_CHECKED)
-    chosen = ranked[np.arange(count) * len(ranked) // count]
-    # Interleaved, so that the first few are spread too.
-    order = np.argsort(np.arange(count) % 3, kind="stable")
-    return measurements.genes(np.sort(chosen)).load()[:, np.argsort(np.argsort(chosen))[order]]
 
 
 def _shuffle(

@@ -15,7 +15,10 @@ from maxr._labels import as_text, make_unique
 DESIGN, ANNOTATION = "design", "annotation"
 GRID = ("metarow", "metacol", "row", "col")
 # Every name that the package gives a dimension or a variable. A user's column of such a name is stored under another.
-RESERVED = frozenset(
+_RESERVED_SINCE_2 = frozenset(
+    {"weights", "mean_weight", "correlation", "pair", "ci_low", "ci_high", "se_used", "prior_variance", "prior_trend"}
+)
+RESERVED = _RESERVED_SINCE_2 | frozenset(
     {"array", "dye", "gene", "spot", "rep", "component", "level", "contrast", "statistic", "draw"}
     | {"channel", "present", "reference", "intensity", "background", "values", "flag", "offset"}
     | {"variance", "df", "loglik", "n_obs", "mean", "status", "fit_status"}
@@ -183,15 +186,49 @@ def name_cell(values: xr.DataArray, where: Array) -> str:
     return ", ".join(f"{dim} {str(values[dim].to_numpy()[index])!r}" for dim, index in zip(values.dims, position))
 
 
+def with_weights(dataset: xr.Dataset, weights: Any) -> xr.Dataset:
+    """Takes over an array shaped like the values. Lazy ones are checked as they are read."""
+    values = dataset["values"]
+    if isinstance(weights, np.ndarray):
+        unknown = np.isnan(weights) & ~np.isnan(values.data) if isinstance(values.data, np.ndarray) else False
+        if (bad := (weights < 0) | np.isinf(weights) | unknown).any():
+            raise ValueError(
+                f"The weight at {name_cell(values, bad)} is {weights[bad][0]:g}. Give a finite weight above 0, or 0 to "
+                "leave the value out."
+            )
+    return dataset.assign(weights=(values.dims, weights))
+
+
+def measured_values(dataset: xr.Dataset, variable: str = "values") -> xr.DataArray:
+    """With NaN where the weight is zero."""
+    if "weights" not in dataset:
+        return dataset[variable]
+    return dataset[variable].copy(
+        deep=False, data=np.where(dataset["weights"].data > 0, dataset[variable].data, np.nan)
+    )
+
+
+def upgraded(dataset: xr.Dataset) -> xr.Dataset:
+    """Format version 1, in a file or a pickle, could keep a user's column under a name that is reserved now."""
+    for name in _RESERVED_SINCE_2.intersection(dataset.coords):
+        if table := dataset.variables[name].attrs.get("table"):
+            key = f"{table}_{name}"
+            while key in dataset.variables:
+                key = f"{table}_{key}"
+            dataset = dataset.rename_vars({name: key})
+    return dataset
+
+
 def centred(dataset: xr.Dataset) -> xr.Dataset:
     """Set stage one of the model: each channel's mean over all genes."""
-    values = dataset["values"].data
+    measured = measured_values(dataset)
+    values = measured.data
     if isinstance(values, np.ndarray):  # an array at a time, to spare a copy of all
         flat = [array.reshape(len(array), -1) for array in values]
         sums, counts = np.array([(np.nansum(a, axis=1), (~np.isnan(a)).sum(axis=1)) for a in flat]).swapaxes(0, 1)
         means = sums / np.maximum(counts, 1)
     else:
-        means = np.nan_to_num(dataset["values"].mean(dataset["values"].dims[2:]).to_numpy())
+        means = np.nan_to_num(measured.mean(measured.dims[2:]).to_numpy())
     return dataset.assign(offset=(("array", "dye"), means))
 
 

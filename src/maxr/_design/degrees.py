@@ -1,6 +1,6 @@
 """Degrees of freedom of terms, for the whole design and for genes with missing values."""
 
-from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -8,36 +8,29 @@ from maxr._arrays import Array
 from maxr._design.model_matrices import Model
 from maxr._design.terms import Term
 from maxr._design.variables import constant_within
-from maxr._stats.models.least_squares import Patterns, orthonormal, ranks
+from maxr._stats.models.least_squares import orthonormal
+from maxr._stats.models.random_terms import TermSets
 
 
-class Degrees:
+def _others(model: Model, term: Term) -> frozenset[Term]:
     """A term's df is the rank that it adds to all others, as if all were fixed, leaving out those finer than it."""
+    return frozenset(other for other in model.terms if other is not term and not other.is_finer_than(term))
 
-    def __init__(self, model: Model, terms: Sequence[Term]) -> None:
-        self._bases: list[Array] = []
-        places: dict[frozenset[Term], int] = {}
 
-        def place(included: frozenset[Term]) -> int:
-            if included not in places:
-                places[included] = len(self._bases)
-                self._bases.append(_span(model, included))
-            return places[included]
+def design_df(model: Model) -> list[int]:
+    """Each term's, and last the residual's."""
+    rank = cache(lambda terms: _span(model, terms).shape[1])
+    added = [rank(_others(model, term) | {term}) - rank(_others(model, term)) for term in model.terms]
+    return [*added, len(model.basis) - rank(frozenset(model.terms))]
 
-        self._full = place(frozenset(model.terms))
-        self._pairs = []
-        for term in terms:
-            others = frozenset(other for other in model.terms if other is not term and not other.is_finer_than(term))
-            self._pairs.append((place(others | {term}), place(others)))
 
-    def of(self, patterns: Patterns) -> Array:
-        """(gene, term), and last the residual's."""
-        rank = [ranks(basis, patterns) for basis in self._bases]
-        residual = (~patterns.missing).sum(axis=1) - rank[self._full]
-        return np.column_stack([*(rank[whole] - rank[part] for whole, part in self._pairs), residual])[patterns.which]
-
-    def complete(self) -> Array:
-        return self.of(Patterns.of(np.zeros((len(self._bases[0]), 1))))[0]
+def random_term_sets(model: Model) -> TermSets:
+    """The sets whose ranks give the random terms' df, for genes with any gaps."""
+    without = [_others(model, term) & set(model.random) for term in model.random]
+    with_it = [others | {term} for others, term in zip(without, model.random)]
+    sets = list(dict.fromkeys([frozenset(model.random), *with_it, *without]))
+    members = np.array([[term in each for term in model.random] for each in sets], dtype=bool)
+    return TermSets(members, *(np.array([*map(sets.index, some)], dtype=int) for some in (with_it, without)))
 
 
 def _span(model: Model, terms: frozenset[Term]) -> Array:

@@ -33,7 +33,7 @@ def _units_of(model: Model, term: Term) -> Units:
 
 def candidate_blocks(model: Model, split: Split) -> list[Units]:
     """What to flip, best first: the coarsest units around the term that gives the estimate most of its variance."""
-    influence = split.influence(model, np.ones(len(model.random)))
+    influence = split.influence(model, 1.0 * (np.arange(model.random_part.n_ratios) < len(model.random)))
     shares = {term: ((term.as_random().matrix().T @ influence) ** 2).sum().round(8) for term in model.random}
     units = [_units_of(model, term) for term in sorted(model.random, key=lambda t: (-shares[t], -len(t.cells)))]
     arrays = Units("arrays", np.repeat(combine([model.channels.array]), model.channels.n_rep))
@@ -70,9 +70,7 @@ class SignFlips:
         # Residuals are smaller than errors, and the statistics borrow from a prior on the errors' scale.
         flipped = split.apart(self._signs(0, min(self.count, 128), 0)[:, :, None] * influence)
         flipped = flipped.transpose(1, 0, 2).reshape(len(influence), -1)
-        variance = (flipped**2).sum() + sum(
-            ratio * ((term.as_random().matrix().T @ flipped) ** 2).sum() for term, ratio in zip(model.random, ratios)
-        )
+        variance = (flipped**2).sum() + sum(((z.T @ flipped) ** 2).sum() for z in model.random_part.independent(ratios))
         self._scale = np.sqrt(flipped.shape[1] / variance) if variance > 1e-8 else 1.0
 
     def draw(self, start: int, stop: int) -> Array:

@@ -13,18 +13,28 @@ _MOST_TOKENS = 1000
 _NAME = r"`[^`]+`|(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*"
 _TOKEN = re.compile(
     rf"\s*(?:(?:C|factor|as\.factor|as_factor)\s*\(\s*(?P<factor>{_NAME})\s*\)|(?P<name>{_NAME})"
-    r"|(?:\^|\*\*)\s*(?P<power>[1-9]\d?)(?![\w.])|(?P<sign>%in%|[-+*/:()|~]|[01](?![\w.])))"
+    r"|(?:\^|\*\*)\s*(?P<power>[1-9]\d?)(?![\w.])|(?P<sign>%in%|\|\||[-+*/:()|~]|[01](?![\w.])))"
 )
 # Ends the name of a column of amounts where it stands for groups. No column's name can hold it.
 GROUPS = "`"
 _SYNTAX = "Join column names with + : * / -, put odd names in `backticks`, and write C(x) or (1 | x) as needed."
+_BARS = "Write it in brackets, as (1 | x), (1 | x/y) or (t | x)."
 
 Names = tuple[str, ...]
 
 
+class Slopes(NamedTuple):
+    """(left | group), where the left has more than 1."""
+
+    group: Names
+    left: tuple[Names, ...]  # with () for the intercept
+    correlated: bool
+
+
 class Formula(NamedTuple):
-    terms: tuple[Names, ...]  # every term, lowest order first
+    terms: tuple[Names, ...]  # every term but the slopes, lowest order first
     random: tuple[Names, ...]  # those declared random
+    slopes: tuple[Slopes, ...]
     factors: frozenset[str]  # the names inside C()
     intercept: bool
 
@@ -35,12 +45,12 @@ def parse(formula: str, random: str | Sequence[str] | None = None, amounts: Coll
     plain, barred, intercept = reader.read(formula)
     declared = list(barred)
     for text in [random] if isinstance(random, str) else random or []:
-        if isinstance(text, str) and re.match(r"\s*~?\s*1\s*\|", text):
+        if isinstance(text, str) and re.match(r"[^(`]*\|", text):
             text = f"({text.replace('~', '', 1)})"
         more, barred, _ = reader.read(text)
         declared += more + barred
-    terms = sorted(dict.fromkeys(plain + declared), key=len)
-    return Formula(tuple(terms), tuple(dict.fromkeys(declared)), frozenset(reader.factors), intercept)
+    terms, slopes = sorted(dict.fromkeys(plain + declared), key=len), tuple(dict.fromkeys(reader.slopes))
+    return Formula(tuple(terms), tuple(dict.fromkeys(declared)), slopes, frozenset(reader.factors), intercept)
 
 
 def parse_terms(text: str) -> list[Names]:
@@ -50,11 +60,12 @@ def parse_terms(text: str) -> list[Names]:
 
 
 class _Reader:
-    """Users' names never reach formulaic: it sees v0, v1, ..., and r0, r1, ... for each (1 | x)."""
+    """Users' names never reach formulaic: it sees v0, v1, ..., and r0, r1, ... for each (... | x)."""
 
     def __init__(self, amounts: Collection[str] = ()) -> None:
         self.amounts = amounts
         self.names: list[str] = []
+        self.slopes: list[Slopes] = []
         self.factors: set[str] = set()
         self.spellings: dict[frozenset[str], Names] = {}
 
@@ -74,10 +85,19 @@ class _Reader:
                     f"In {text!r}, (1 | ...) is part of an interaction. Add it with '+', as in (1 | a:b)."
                 )
             if lifted:
-                barred += [self._restore(part) for part in _expand(text, " ".join(groups[int(term[0][1:])])) if part]
+                barred += self._random(text, *groups[int(term[0][1:])])
             elif term:
                 plain.append(self._restore(term))
         return plain, barred, () in terms
+
+    def _random(self, text: str, before: list[str], bar: str, after: list[str]) -> list[Names]:
+        """The random intercepts of one bracket. Its slopes are noted."""
+        left = tuple(self._restore(part) for part in _expand(text, " ".join(before)))
+        groups = [self._restore(part) for part in _expand(text, " ".join(after)) if part]
+        if not left or not groups:
+            raise DesignError(f"In {text!r}, a random term is empty. {_BARS}")
+        self.slopes += [Slopes(group, left, bar == "|") for group in groups if left != ((),)]
+        return groups if () in left else []
 
     def _restore(self, term: Names) -> Names:
         """a:b and b:a are one term, which keeps the order that it is first written in."""
@@ -109,7 +129,7 @@ class _Reader:
                 after_bar.append(after_bar[-1])
             elif sign == ")" and len(after_bar) > 1:
                 after_bar.pop()
-            after_bar[-1] |= sign == "|"
+            after_bar[-1] |= sign in ("|", "||")
             if match["factor"]:
                 self.factors.add(name)
             name += GROUPS * bool(name in self.amounts and (match["factor"] or after_bar[-1]))
@@ -119,22 +139,22 @@ class _Reader:
         return tokens
 
 
-def _lift_random(text: str, tokens: list[str]) -> tuple[list[str], list[list[str]]]:
-    tokens, groups = list(tokens), list[list[str]]()
-    while "|" in tokens:
-        bar = tokens.index("|")
-        stop, depth = bar, 1
-        while depth and stop + 1 < len(tokens):
-            stop += 1
-            depth += {"(": 1, ")": -1}.get(tokens[stop], 0)
-        inside = tokens[bar + 1 : stop]
-        if tokens[max(bar - 2, 0) : bar] != ["(", "1"] or depth or "|" in inside or not inside:
-            raise DesignError(
-                f"In {text!r}, write a random term as (1 | x) or (1 | x/y). Correlated random slopes are not supported."
-            )
-        tokens[bar - 2 : stop + 1] = [f"r{len(groups)}"]
-        groups.append(inside)
-    return tokens, groups
+def _lift_random(text: str, tokens: list[str]) -> tuple[list[str], list[tuple[list[str], str, list[str]]]]:
+    """The tokens with a name in place of each bracket that has a bar; and what stands on both sides of those."""
+    out, groups, opened = list[str](), list[tuple[list[str], str, list[str]]](), list[int]()
+    for token in tokens:
+        opened += [len(out)] * (token == "(")
+        out.append(token)
+        if token == ")" and opened:
+            start = opened.pop()
+            inside = out[start + 1 : -1]
+            bars = [k for k, each in enumerate(inside) if each in ("|", "||")]
+            if len(bars) == 1 and 0 < bars[0] < len(inside) - 1 and not any(each[0] == "r" for each in inside):
+                out[start:] = [f"r{len(groups)}"]
+                groups.append((inside[: bars[0]], inside[bars[0]], inside[bars[0] + 1 :]))
+    if "|" in out or "||" in out:
+        raise DesignError(f"Cannot read a random term of {text!r}. {_BARS}")
+    return out, groups
 
 
 @lru_cache

@@ -53,7 +53,7 @@ class Split:
         columns = np.hstack([self.untested, self.directions])
         weighted = columns
         if model.random:
-            z = scipy.sparse.hstack([t.as_random().matrix() * np.sqrt(g) for t, g in zip(model.random, ratios)])
+            z = scipy.sparse.hstack(model.random_part.independent(ratios))
             inner = scipy.sparse.csc_array(scipy.sparse.eye_array(z.shape[1]) + z.T @ z)
             weighted = columns - z @ scipy.sparse.linalg.splu(inner).solve(z.T @ columns)
         factor = np.linalg.cholesky(columns.T @ weighted)

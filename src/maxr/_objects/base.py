@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from maxr._dataset.history import describe, steps_of, with_step
+from maxr._dataset.layout import upgraded
 from maxr._io.storage import netcdf
 from maxr._io.text.source import PathLike
 from maxr._types import Step
@@ -41,7 +42,7 @@ class Labelled:
     def _of(cls, dataset: xr.Dataset) -> Self:
         """Takes over the Dataset's arrays: they must not be a caller's."""
         self = object.__new__(cls)
-        self._adopt(dataset)
+        self._adopt(upgraded(dataset))
         return self
 
     def _adopt(self, dataset: xr.Dataset) -> None:

@@ -3,11 +3,13 @@
 from collections.abc import Iterable, Sequence
 from typing import Self
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from maxr._dataset.history import with_step
 from maxr._dataset.layout import annotation_table, centred
+from maxr._design.model_matrices import Model
 from maxr._errors import DesignError
 from maxr._io.anndata import experiments
 from maxr._io.formats import in_memory
@@ -18,6 +20,7 @@ from maxr._objects.iqroq import IQRoQ, run_iqroq
 from maxr._objects.model import MAModel
 from maxr._objects.polish import MedianPolish, Scale, run_polish
 from maxr._objects.polish_input import as_table
+from maxr._requests.run_weighting import run_weighting
 from maxr._types import AnnData, Executor, Family, FitMethod, Variances
 
 
@@ -38,6 +41,7 @@ class MAData(Experiment):
         dye: str | None = None,
         reference: str | None = None,
         center: bool = False,
+        weights: pd.DataFrame | np.ndarray | None = None,
     ) -> Self:
         """Build from a table of values that are already on the analysis scale.
 
@@ -48,6 +52,7 @@ class MAData(Experiment):
             dye: The design column that names each channel's dye.
             reference: A boolean design column, True for reference channels.
             center: Set ``offset`` to each channel's mean, which the model removes.
+            weights: Shaped like `values`. A value's residual variance is its gene's over its weight, and 0 is missing.
 
         Returns:
             The data, with a copy of the values.
@@ -59,8 +64,9 @@ class MAData(Experiment):
             >>> list(maxr.MAData.from_frame(values, design).design["diet"])
             ['high', 'low']
         """
-        dataset = in_memory.from_frame(values, design, array, dye, reference)
+        dataset = in_memory.from_frame(values, design, array, dye, reference, weights)
         arguments = {"array": array, "dye": dye, "reference": reference, "center": center}
+        arguments |= {} if weights is None else {"weights": True}
         return cls._of(with_step(centred(dataset) if center else dataset, "from_frame", **arguments))
 
     @classmethod
@@ -83,6 +89,11 @@ class MAData(Experiment):
     def values(self) -> xr.DataArray:
         """(array, dye, gene) values, with ``rep`` last where replicate spots are kept. `offset` is still in them."""
         return view_of(self._data["values"])
+
+    @property
+    def weights(self) -> xr.DataArray | None:
+        """Shaped like `values`, or None. A value's residual variance is its gene's over its weight, as in ``lm``."""
+        return view_of(self._data["weights"]) if "weights" in self._data else None
 
     @property
     def offset(self) -> xr.DataArray:
@@ -180,6 +191,36 @@ class MAData(Experiment):
         """
         return MAModel(self, formula, random, covariate)
 
+    def estimate_weights(
+        self, formula: MAModel | str, by: str | None = None, *, covariate: str | Sequence[str] | None = None
+    ) -> Self:
+        """Learn from all genes how noisy each channel is, as limma's ``arrayWeights`` does.
+
+        Args:
+            formula: The model that will be fitted, fixed or mixed.
+            by: A design column whose levels get one weight each. By default each channel gets its own.
+            covariate: The columns to take as amounts, whatever their type.
+
+        Returns:
+            The data, with the new weights times any that they had.
+
+        Examples:
+            >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+            >>> data.estimate_weights("~ Treatment + (1 | Sample)", by="Treatment").weights.shape
+            (24, 1, 200)
+        """
+        model = self._resolved(formula, None, covariate)
+        return self._then(run_weighting(self._data, model, by), "estimate_weights", formula=model.spec.formula, by=by)
+
+    def _resolved(
+        self, model: MAModel | str, random: str | Sequence[str] | None, covariate: str | Sequence[str] | None
+    ) -> Model:
+        if not isinstance(model, MAModel):
+            return MAModel(self, model, random, covariate)._model
+        if random is not None or covariate is not None:
+            raise DesignError("The MAModel already has its random terms and covariates. Pass a formula to change them.")
+        return model._for(self._data)
+
     def fit(
         self,
         model: MAModel | str,
@@ -200,6 +241,7 @@ class MAData(Experiment):
             method: ``"REML"``, ``"ML"``, ``"MINQE-I"``, ``"MINQE-UI"``, or ``"noest"`` to take `variance` as given. A
                 fixed model is fitted by least squares.
             variance: For ``"noest"``: a mapping from each component to its variance, or a (gene, component) table.
+                Correlated terms need their pair's correlation too.
             executor: A ``dask.distributed.Client`` or any ``concurrent.futures.Executor``. It never changes the result.
             progress: Show a bar. By default one shows once a terminal or notebook has waited a second.
 
@@ -212,10 +254,4 @@ class MAData(Experiment):
             >>> fit.variance.shape, fit.effects("Treatment").shape
             ((200, 2), (200, 3))
         """
-        if not isinstance(model, MAModel):
-            return fit_model(
-                self._data, MAModel(self, model, random, covariate)._model, method, variance, executor, progress
-            )
-        if random is not None or covariate is not None:
-            raise DesignError("The MAModel already has its random terms and covariates. Pass a formula to change them.")
-        return fit_model(self._data, model._for(self._data), method, variance, executor, progress)
+        return fit_model(self._data, self._resolved(model, random, covariate), method, variance, executor, progress)

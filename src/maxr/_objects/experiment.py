@@ -10,7 +10,7 @@ import xarray as xr
 
 from maxr._arrays import Array
 from maxr._dataset import columns
-from maxr._dataset.layout import ANNOTATION, DESIGN, design_table, feature_dim, with_design
+from maxr._dataset.layout import ANNOTATION, DESIGN, design_table, feature_dim, measured_values, with_design
 from maxr._errors import check_count
 from maxr._io.formats import madata_writer
 from maxr._io.text.source import PathLike
@@ -128,7 +128,7 @@ class Experiment(Designed):
 
     def _logs(self) -> Array:
         """The values on the log2 scale, with NaN where there is none."""
-        return self._data[self._variable].to_numpy()
+        return measured_values(self._data, self._variable).to_numpy()
 
     def _with_values(self, values: Any) -> xr.Dataset:
         return self._data.assign({self._variable: self._data[self._variable].variable.copy(deep=False, data=values)})
@@ -198,6 +198,8 @@ class Experiment(Designed):
         }
         if data["reference"].any():
             facts["reference"] = count(int(data["reference"].sum()), "channel")
+        if "weights" in data:
+            facts["weights"] = "one a value"
         if isinstance(values, np.ndarray):
             missing = np.isnan(values)[data["present"].to_numpy()]
             facts["missing"] = (

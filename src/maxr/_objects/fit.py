@@ -64,6 +64,14 @@ class MAFit(Designed):
         return without_coords(self._data["variance"])
 
     @property
+    def correlation(self) -> xr.DataArray:
+        """(gene, pair): of each pair of random effects that has one. NaN where either variance is zero."""
+        if "correlation" in self._data:
+            return without_coords(self._data["correlation"])
+        coords = {"gene": self._data.indexes["gene"], "pair": text_index([])}
+        return view_of(xr.DataArray(np.empty((self._data.sizes["gene"], 0)), coords, name="correlation"))
+
+    @property
     def loglik(self) -> xr.DataArray:
         """Each gene's log-likelihood: restricted, with sum-coded X, except for ``"ML"`` and ``"MINQE-I"``."""
         return without_coords(self._data["loglik"])
@@ -75,7 +83,7 @@ class MAFit(Designed):
 
     @property
     def status(self) -> xr.DataArray:
-        """``ok``, ``boundary`` (a variance is zero; the results hold), or why the gene has no result."""
+        """``ok``, ``boundary`` (a variance of 0 or a correlation of ±1; results hold), or why a gene has no result."""
         return without_coords(self._data["status"])
 
     @property
@@ -126,6 +134,8 @@ class MAFit(Designed):
             (gene, component) shares, which add up to 1 for each gene.
         """
         variance = self.variance.clip(min=0)
+        if "mean_weight" in self._data:  # the residual variance of a value of average weight
+            variance = variance / self._data.variables["mean_weight"] ** (variance["component"] == "Residual").variable
         return view_of((variance / variance.sum("component", min_count=1)).rename("fraction"))
 
     def anova_table(self, *, ddf: Ddf = "satterthwaite") -> pd.DataFrame:
@@ -238,10 +248,11 @@ class MAFit(Designed):
         warn(f"{listing(random)} is random, so it is refitted as a fixed term to be tested.")
         model = Model(self._model.channels, self._model.spec._replace(as_fixed=random))
         method = self._data.attrs["method"]
-        given = self.variance.sel(component=model.components) if method == "noest" else None
-        return fit_model(
-            self._data.drop_vars(["variance", "df", "component"]), model, method, given, executor, progress
-        )
+        given = None
+        if method == "noest":
+            given = self.variance.to_pandas().join(self.correlation.to_pandas())[model.components + model.pairs]
+        data = self._data.drop_vars(["variance", "df", "component", "correlation", "pair"], errors="ignore")
+        return fit_model(data, model, method, given, executor, progress)
 
     @overload
     def macluster(

@@ -52,7 +52,7 @@ def fit_of(test: MATest) -> MAFit:
 
 
 def data_of(fit: MAFit) -> MAData:
-    return MAData._of(fit._data[["values", "flag", "offset"]])
+    return MAData._of(fit._data[[name for name in ("values", "flag", "offset", "weights") if name in fit._data]])
 
 
 def log_values(experiment: Experiment) -> Array:

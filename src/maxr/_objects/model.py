@@ -13,8 +13,9 @@ from maxr._arrays import Array
 from maxr._dataset import columns
 from maxr._dataset.history import with_step
 from maxr._dataset.layout import DESIGN, design_table
-from maxr._design.degrees import Degrees
-from maxr._design.model_matrices import Model, Spec
+from maxr._design.degrees import design_df
+from maxr._design.model_matrices import Model
+from maxr._design.specification import Spec
 from maxr._errors import DesignError, warn
 from maxr._objects.base import count, view_of
 from maxr._objects.experiment import Designed, Experiment
@@ -107,7 +108,7 @@ class MAModel(Designed):
     @property
     def df(self) -> Mapping[str, int]:
         """The degrees of freedom of each term, and of ``Residual``."""
-        df = self._cached("df", lambda: Degrees(self._model, self._model.terms).complete().tolist())
+        df = self._cached("df", lambda: design_df(self._model))
         return MappingProxyType(dict(zip([*self.terms, "Residual"], df)))
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from maxr._dataset.layout import check_finite
+from maxr._dataset.layout import check_finite, measured_values
 from maxr._errors import check_choice, listing
 from maxr._io.formats.in_memory import as_floats
 from maxr._objects.experiment import Experiment
@@ -19,7 +19,7 @@ def as_table(x: Any, dims: Sequence[str] | None) -> tuple[xr.DataArray, list[str
     """The caller's own values, with copied labels and a history; and the dimensions to polish."""
     history = "[]"
     if isinstance(x, Experiment):
-        history, x = x._data.attrs["history"], x._data[x._variable].reset_coords(drop=True)
+        history, x = x._data.attrs["history"], measured_values(x._data, x._variable).reset_coords(drop=True)
     elif isinstance(x, pd.DataFrame):
         labels = [index.map(str) if isinstance(index, pd.MultiIndex) else index for index in (x.index, x.columns)]
         x = xr.DataArray(as_floats(x), {"row": np.array(labels[0]), "column": np.array(labels[1])}, ("row", "column"))

@@ -10,7 +10,7 @@ import xarray as xr
 from maxr._arrays import Array
 from maxr._dataset import replicates, scale_checks
 from maxr._dataset.history import steps_of
-from maxr._dataset.layout import centred, grid_position, name_cell
+from maxr._dataset.layout import centred, grid_position, measured_values, name_cell
 from maxr._errors import check_choice, listing, suggest, warn
 from maxr._stats.preprocessing import normalise, two_dye
 from maxr._stats.scales import Power
@@ -52,7 +52,7 @@ def transform(
     if method == "center" and not linear:
         return centred(dataset), options
     values = (_by_array if method in _TWO_DYE else _by_channel)(
-        dataset, dataset[variable].compute(), linear, method, options
+        dataset, measured_values(dataset, variable).compute(), linear, method, options
     )
     out = dataset.assign(
         {variable: dataset[variable].variable.copy(deep=False, data=values.reshape(dataset[variable].shape))}

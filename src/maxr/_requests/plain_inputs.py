@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,9 +13,11 @@ from maxr._analysis.measurements import Measurements, Results, map_genes
 from maxr._dataset.history import steps_of
 from maxr._dataset.layout import design_table, text_index
 from maxr._design.hypotheses import make_hypotheses
-from maxr._design.model_matrices import Model, Spec
+from maxr._design.model_matrices import Model
+from maxr._design.specification import Spec
 from maxr._design.variables import Channels
 from maxr._errors import DesignError
+from maxr._stats.models.random_terms import RandomPart
 from maxr._stats.models.status import has_result
 
 
@@ -32,10 +35,21 @@ def model_of(dataset: xr.Dataset) -> Model:
 
 
 def measurements_of(dataset: xr.Dataset) -> Measurements:
-    values = dataset["values"].data
-    return Measurements(
-        values if values.ndim == 4 else values[..., None], dataset["offset"].to_numpy(), dataset["present"].to_numpy()
-    )
+    def with_replicates(name: str) -> Any:
+        array = dataset[name].data
+        return array if array.ndim == 4 else array[..., None]
+
+    weights = with_replicates("weights") if "weights" in dataset else None
+    return Measurements(with_replicates("values"), dataset["offset"].to_numpy(), dataset["present"].to_numpy(), weights)
+
+
+def per_gene_fit(fit: xr.Dataset, random: RandomPart) -> Results:
+    """A fit's arrays, with each gene's covariances among its "variance" as the engine has them."""
+    out = {name: fit[name].to_numpy() for name in ("variance", "df", "status", "mean", "n_obs")}
+    out["mean_weight"] = fit["mean_weight"].to_numpy() if "mean_weight" in fit else np.ones(len(out["mean"]))
+    if "correlation" in fit:
+        out["variance"] = random.parameters(out["variance"], fit["correlation"].to_numpy())
+    return out
 
 
 def extended(dataset: xr.Dataset, dims: tuple[str, ...], arrays: Results, **labels: Sequence[str]) -> xr.Dataset:
@@ -46,7 +60,10 @@ def extended(dataset: xr.Dataset, dims: tuple[str, ...], arrays: Results, **labe
 
 def derive(fit: xr.Dataset, job: EffectsJob | ResidualsJob) -> Results:
     """Run a job on every gene of a fit, at its variances."""
-    per_gene = {"fitted": has_result(fit["status"].to_numpy()), "variance": fit["variance"].to_numpy()}
+    per_gene = {
+        "fitted": has_result(fit["status"].to_numpy()),
+        "variance": per_gene_fit(fit, job.engine.random)["variance"],
+    }
     return map_genes(job, measurements_of(fit), per_gene)
 
 

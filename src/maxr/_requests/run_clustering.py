@@ -14,7 +14,7 @@ from maxr._dataset.layout import text_index
 from maxr._design.model_matrices import Model
 from maxr._design.terms import Term
 from maxr._errors import DesignError, check_choice, check_count, warn
-from maxr._requests.plain_inputs import derive
+from maxr._requests.plain_inputs import derive, measurements_of, per_gene_fit
 from maxr._requests.selection import select
 from maxr._stats.clustering.methods import DISTANCES, LINKAGES, figure_of_merit
 
@@ -58,8 +58,9 @@ def run_clustering(
     resampler = None
     if request["resample"] == "residuals":
         residuals = derive(fit, ResidualsJob(model.engine))["residuals"].T
-        variance, df = fit["variance"].to_numpy(), fit["df"].to_numpy()[:, -1]
-        resampler = Resampler(model, term, effects, residuals, variance, df, fit.attrs["method"])
+        variance, df = per_gene_fit(fit, model.random_part)["variance"], fit["df"].to_numpy()[:, -1]
+        weights = measurements_of(fit).load()[1]
+        resampler = Resampler(model, term, effects, residuals, weights, variance, df, fit.attrs["method"])
     recipe = ClusterRecipe(by_gene, request["distance"], request["linkage"], n_groups, request["rng"])
     observed, replicates = bootstrap(effects, recipe, resampler, n_boot, progress)
     dims = ("merge", "side") if n_groups is None else (leaf,)

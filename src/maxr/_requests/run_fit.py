@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from maxr._analysis.fitting import METHODS, fit_genes, scale_warning
@@ -20,13 +21,20 @@ def run_fit(
     check_choice("method", method, METHODS)
     if (method == "noest") != (variance is not None):
         raise ValueError("method='noest' and variance= go together: give both to use known variances, or neither.")
-    given = None if variance is None else given_variance(variance, data.indexes["gene"], model.components)
+    given = None if variance is None else given_variance(variance, data.indexes["gene"], model)
     with single_threaded_blas():
         results = fit_genes(model, measurements_of(data), method, given, executor, progress)
     chosen = any(step.get("method") == "power" for step in steps_of(data))
     if (message := scale_warning(results)) and not chosen:
         warn(message)
+    parameters, random = results["variance"], model.random_part
+    results["variance"] = random.variances(parameters)
+    if "weights" not in data:
+        del results["mean_weight"]
     spec, dataset = model.spec._asdict(), extended(data, ("gene", "component"), results, component=model.components)
+    if model.pairs:
+        correlation = {"correlation": np.clip(random.correlations(parameters), -1, 1)}
+        dataset = extended(dataset, ("gene", "pair"), correlation, pair=model.pairs)
     dataset.attrs.update(model=json.dumps(spec), method=method)
     arguments = {name: value for name, value in (spec | {"method": method}).items() if value and name != "syntax"}
     return with_step(dataset, "fit", **arguments, **({} if given is None else {"variance": variance}))

@@ -18,7 +18,7 @@ from maxr._design.model_matrices import Model
 from maxr._design.schemes import Plan
 from maxr._design.terms import Term
 from maxr._errors import DesignError, check_choice, listing, warn
-from maxr._requests.plain_inputs import extended, measurements_of
+from maxr._requests.plain_inputs import extended, measurements_of, per_gene_fit
 
 
 class Request(NamedTuple):
@@ -84,7 +84,7 @@ def run_test(
     if plan.shuffle != "sample" and plan.within is not None:
         raise DesignError("within= keeps labels inside a factor's levels, so it needs shuffle='sample'.")
     hypotheses = make_hypotheses(model, terms, contrast, joint, written)
-    per_gene = {name: fit[name].to_numpy() for name in ("variance", "df", "status", "mean", "n_obs")}
+    per_gene = per_gene_fit(fit, model.random_part)
     results, done, cautions = test_genes(
         model, hypotheses, measurements_of(fit), per_gene, fit["gene"].to_numpy(), options, plan, executor, progress
     )

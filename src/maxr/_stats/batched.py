@@ -28,3 +28,14 @@ def border(matrices: Array, edge: Array, corner: Array) -> Array:
     out = np.empty((len(matrices), edge.shape[1] + 1, edge.shape[1] + 1))
     out[:, 0, 0], out[:, 0, 1:], out[:, 1:, 0], out[:, 1:, 1:] = corner, edge, edge, matrices
     return out
+
+
+def weighted_grams(columns: Array, weights: Array) -> Array:
+    """(gene, column, column): columns' W columns, for each gene's (observation, gene) weights."""
+    n_rows, size = columns.shape
+    if n_rows * size**2 <= 2**21:
+        return (weights.T @ (columns[:, :, None] * columns[:, None]).reshape(n_rows, -1)).reshape(-1, size, size)
+    out = np.empty((weights.shape[1], size, size))
+    for i in range(size):  # a row at a time, since all products would not fit in memory
+        out[:, i, : i + 1] = out[:, : i + 1, i] = weights.T @ (columns[:, i, None] * columns[:, : i + 1])
+    return out

@@ -13,7 +13,7 @@ from maxr.pl import _canvas as canvas
 
 
 def resiplot(fit: MAFit, array: Selection | None = None, *, ax: Axes | None = None) -> Figure:
-    """Residuals against fitted values, a panel an array.
+    """Residuals against fitted values, a panel an array. They are multiplied by the root of any weights.
 
     Args:
         fit: The fit.
@@ -26,7 +26,9 @@ def resiplot(fit: MAFit, array: Selection | None = None, *, ax: Axes | None = No
     canvas.expect(fit, MAFit)
     chosen = slice(None) if array is None else select(dataset_of(fit), "array", array)
     fitted, residuals = fit.fitted.to_numpy()[chosen], fit.residuals.to_numpy()[chosen]
-    figure, axes = canvas.panels(len(fitted), ax, ("fitted value", "residual"))
+    weighted = "weights" in dataset_of(fit)
+    residuals = residuals * np.sqrt(dataset_of(fit)["weights"].to_numpy()[chosen]) if weighted else residuals
+    figure, axes = canvas.panels(len(fitted), ax, ("fitted value", "weighted " * weighted + "residual"))
     dyes = dataset_of(fit).indexes["dye"]
     for name, each, x, y in zip(dataset_of(fit).indexes["array"][chosen], axes, fitted, residuals):
         canvas.zero_line(each)

@@ -17,7 +17,15 @@ import xarray as xr
 from maxr._arrays import Array
 from maxr._dataset import columns
 from maxr._dataset.history import with_step
-from maxr._dataset.layout import ANNOTATION, ChannelGrid, annotation_table, centred, data_dataset, design_table
+from maxr._dataset.layout import (
+    ANNOTATION,
+    ChannelGrid,
+    annotation_table,
+    centred,
+    data_dataset,
+    design_table,
+    with_weights,
+)
 from maxr._dataset.scale_checks import look_logged, warn_of_cells
 from maxr._errors import FileFormatError, listing, suggest, warn
 from maxr._io.anndata.writable import in_memory, restored, writable
@@ -31,6 +39,10 @@ _CELLS_AT_ONCE = 2**21
 def _mean(values: Array, axis: int) -> Array:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # no values
         return np.nanmean(values, axis=axis)
+
+
+def _weight_layers(n_reps: int) -> list[str]:
+    return [f"maxr_weights{k + 1}" for k in range(n_reps)] or ["maxr_weights"]
 
 
 def to_anndata(dataset: xr.Dataset) -> Any:
@@ -47,6 +59,10 @@ def to_anndata(dataset: xr.Dataset) -> Any:
     flag = dataset["flag"].to_numpy().reshape(len(present), dataset.sizes["gene"], -1)
     for k in range(flag.shape[2] * bool(flag.any())):
         adata.layers[f"maxr_flag{k + 1}"] = flag[arrays, :, k]
+    if "weights" in dataset:
+        weights = dataset["weights"].to_numpy()[present].reshape(*adata.shape, -1)
+        for k, name in enumerate(_weight_layers(len(reps))):
+            adata.layers[name] = weights[:, :, k].copy()
     varying = [name for name, key in columns.members(dataset, ANNOTATION).items() if dataset[key].ndim > 1]
     for k in range(len(reps)):
         adata.layers[f"maxr_rep{k + 1}"] = values[:, :, k].copy()
@@ -80,7 +96,13 @@ def opened(source: Any) -> Any:
 
 
 def from_anndata(
-    adata: Any, layer: str | None, array: str | None, dye: str | None, reference: str | None, center: bool
+    adata: Any,
+    layer: str | None,
+    array: str | None,
+    dye: str | None,
+    reference: str | None,
+    center: bool,
+    weights: str | None = None,
 ) -> xr.Dataset:
     notes = json.loads(str(np.asarray(adata.uns[_NOTES]).item())) if _NOTES in adata.uns and _KEY in adata.obsm else {}
     if notes.get("version", 1) != 1:
@@ -103,12 +125,23 @@ def from_anndata(
     warn_of_cells(obs.index, corner)
     values = _values(matrix, grid)
     dataset = data_dataset(grid, var, values) if own is None else _as_written(adata, notes, grid, var, values, layer)
+    names = _weight_layers(dataset.sizes.get("rep", 0))
+    names = (
+        [weights] * len(names)
+        if weights is not None
+        else names * bool(own is not None and set(names) <= set(adata.layers))
+    )
+    if names:
+        layers = [_values(_matrix(adata, name), grid) for name in names]
+        dataset = with_weights(dataset, np.stack(layers, axis=-1) if "rep" in dataset.dims else layers[0])
+    elif own is not None and any(str(name).startswith("maxr_weights") for name in adata.layers):
+        warn("The weights in the layers are those of replicate spots, which are not taken. Choose some with weights=.")
     arguments: dict[str, Any] = {"layer": layer, "array": array, "dye": dye, "reference": reference, "center": center}
     found = {
         "log_base": _log_base(adata, layer, corner),
         "repeated_names": int(var.index.duplicated().sum()) * (own is None),
     }
-    arguments |= {name: value for name, value in found.items() if value}
+    arguments |= {name: value for name, value in (found | {"weights": weights}).items() if value}
     if own is None or any(arguments.values()):
         dataset = with_step(dataset, "from_anndata", **arguments)
     return centred(dataset) if center else dataset

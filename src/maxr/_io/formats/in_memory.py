@@ -9,7 +9,7 @@ import xarray as xr
 
 from maxr._arrays import Array
 from maxr._dataset import columns
-from maxr._dataset.layout import ANNOTATION, DESIGN, ChannelGrid, data_dataset, raw_dataset
+from maxr._dataset.layout import ANNOTATION, DESIGN, ChannelGrid, data_dataset, raw_dataset, with_weights
 from maxr._dataset.scale_checks import warn_of_cells
 from maxr._errors import DesignError, listing
 from maxr._io.sheets.matching import Source, match_sheet
@@ -31,7 +31,12 @@ def as_floats(frame: pd.DataFrame) -> Array:
 
 
 def from_frame(
-    values: pd.DataFrame, design: pd.DataFrame, array: str | None, dye: str | None, reference: str | None
+    values: pd.DataFrame,
+    design: pd.DataFrame,
+    array: str | None,
+    dye: str | None,
+    reference: str | None,
+    weights: Any = None,
 ) -> xr.Dataset:
     if not isinstance(values, pd.DataFrame) or not isinstance(design, pd.DataFrame):
         raise ValueError(
@@ -46,7 +51,23 @@ def from_frame(
     design, known = design[known.isin(wanted)], known[known.isin(wanted)]
     grid = ChannelGrid(design.iloc[known.get_indexer(wanted)] if len(design) else design, array, dye, reference)
     warn_of_cells(wanted, as_floats(values.iloc[:2000, :200]))
-    return data_dataset(grid, pd.DataFrame(index=values.index), grid.place(as_floats(values).T))
+    dataset = data_dataset(grid, pd.DataFrame(index=values.index), grid.place(as_floats(values).T))
+    return dataset if weights is None else with_weights(dataset, grid.place(_aligned(weights, values).T))
+
+
+def _aligned(weights: Any, values: pd.DataFrame) -> Array:
+    """A DataFrame goes by its labels, and a plain array by position."""
+    if isinstance(weights, pd.DataFrame):
+        for axis, (ours, theirs) in enumerate(zip(values.axes, weights.axes)):
+            if not ours.equals(theirs):
+                if not (ours.is_unique and theirs.is_unique and ours.isin(theirs).all()):
+                    lacking = listing(ours.difference(theirs), 3) or "repeated labels"
+                    raise ValueError(f"The weights do not match the values at {lacking}. Label both alike.")
+                weights = weights.reindex(ours, axis=axis)
+        return as_floats(weights)
+    if np.shape(weights) != values.shape:
+        raise ValueError(f"The weights have the shape {np.shape(weights)}. Give a DataFrame like the values.")
+    return np.asarray(weights, dtype=float)
 
 
 def _by_sheet(values: pd.DataFrame, design: pd.DataFrame, headers: pd.Index) -> pd.DataFrame:
@@ -92,6 +113,9 @@ def from_xarray(source: Any, variable: str, dim: str) -> xr.Dataset:
     else:
         out = data_dataset(grid, annotation, values, flags)
         out = _with_replicates_and_offset(out, source, keep)
+        if "weights" in source.data_vars:
+            weights = source["weights"].broadcast_like(source[variable]).transpose(*source[variable].dims)
+            out = with_weights(out, _owned_floats(weights, keep))
     try:
         steps = json.loads(source.attrs.get("history", "[]"))
         ours = all("step" in step and isinstance(step, dict) for step in steps)

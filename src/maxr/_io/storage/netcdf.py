@@ -22,7 +22,7 @@ from maxr._io.storage.output import replacing
 from maxr._io.text.source import PathLike, existing_file
 from maxr._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write(dataset: xr.Dataset, path: PathLike) -> None:
@@ -96,7 +96,7 @@ def read(path: PathLike) -> xr.Dataset:
 def _check_version(version: Any, written_by: str, path: PathLike) -> None:
     if version is None:
         raise FileFormatError(f"{path} was not written by .save(). Open it with xarray or anndata, and convert it.")
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise FileFormatError(
             f"{path} has format version {version}, from maxr {written_by}, which is newer than the version "
             f"{FORMAT_VERSION} that maxr {__version__} reads. Upgrade maxr."

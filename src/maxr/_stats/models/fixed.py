@@ -1,5 +1,6 @@
 """A fixed model for some genes. Mixed models start from the same least-squares fit."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from maxr._stats.models.wald import Covariance
 
 
 class Estimate(NamedTuple):
-    variance: Array  # (gene, component), the residual last
+    variance: Array  # (gene, parameter), the residual last
     loglik: Array
     status: Array
 
@@ -22,18 +23,26 @@ class FixedDesign(NamedTuple):
 
 
 class FixedGenes:
-    def __init__(self, design: FixedDesign, values: Array, patterns: Patterns) -> None:
-        self.design, self.patterns = design, patterns
-        self.solver = LeastSquares(design.basis, patterns)
+    def __init__(
+        self, design: FixedDesign, values: Array, patterns: Patterns, weights: Array | None, weigh: bool
+    ) -> None:
+        self.design, self.patterns, self.weights = design, patterns, weights
+        self.solver = LeastSquares(design.basis, patterns, weights if weigh else None)
         self.coefficients, self.residuals = self.solver.solve(values)
-        self.rss = (
-            np.nansum(self.residuals**2, axis=0)
-            if patterns.missing.any()
-            else np.einsum("ij,ij->j", self.residuals, self.residuals)
-        )
+        self.rss = self.solver.squares(self.residuals)
         self.dof = self.solver.n_obs - self.solver.rank
-        exact = self.rss <= 1e-24 * (self.rss + (self.coefficients**2).sum(axis=1))
+        largest = weights.max(axis=0) if weights is not None and weigh else 1.0
+        exact = self.rss <= 1e-24 * (self.rss + (self.coefficients**2).sum(axis=1) * largest)
         self.status = np.select([self.dof < 1, exact], [Status.TOO_FEW_VALUES, Status.NO_RESIDUAL_VARIANCE], Status.OK)
+
+    @cached_property
+    def zero_filled(self) -> tuple[Array, Array]:
+        """The residuals and their weights, both zero where a value is missing."""
+        return zero_filled(self.residuals, self.weights)
+
+    @property
+    def log_weights(self) -> Array | float:
+        return 0.0 if self.weights is None else np.log(self.weights + (self.weights == 0)).sum(axis=0)
 
     def estimate(self, method: str, given: Array | None) -> Estimate:
         """The variance is the unbiased one for every method, so that F is the exact test."""
@@ -42,11 +51,17 @@ class FixedGenes:
             loglik = gaussian_loglik(0.0, self.rss, self.solver.n_obs, self.rss / self.solver.n_obs)
         else:
             loglik = gaussian_loglik(self.solver.logdet(self.design.log_pivots), self.rss, self.dof, variance)
+        loglik += self.log_weights / 2
         unknown = (self.status == Status.OK) & np.isnan(variance)
         return Estimate(variance[:, None], loglik, np.where(unknown, Status.NO_RESIDUAL_VARIANCE, self.status))
 
     def covariance(self, rows: Array, variance: Array) -> Covariance:
-        return Covariance(self.solver.covariance(rows), self.patterns.which, variance[:, -1])
+        return Covariance(self.solver.covariance(rows), self.solver.which, variance[:, -1])
+
+
+def zero_filled(values: Array, weights: Array | None) -> tuple[Array, Array]:
+    seen = ~np.isnan(values)
+    return np.where(seen, values, 0.0), seen.astype(float) if weights is None else weights
 
 
 def gaussian_loglik(logdet: Array | float, rss: Array, dof: Array, variance: Array) -> Array:

@@ -1,7 +1,7 @@
 """Least squares on an orthonormal basis, for many genes with their own missing values.
 
 Without rows m of the basis Q, the Gram matrix is I - Q_m'Q_m. Only as many directions change as rows are
-missing, so a pattern costs one eigendecomposition of that small order.
+missing, so a pattern costs one eigendecomposition of that small order. With weights each gene has its own inverse.
 """
 
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from maxr._arrays import Array
-from maxr._stats.batched import invert
+from maxr._stats.batched import invert, weighted_grams
 
 # A direction that keeps less than this share of its sum of squares cannot be estimated.
 LOST = 1e-9
@@ -65,47 +65,50 @@ def orthonormal(matrix: Array) -> Array:
     return independent_columns(matrix)[1]
 
 
-def ranks(basis: Array, patterns: Patterns) -> Array:
-    """The rank of the basis on each pattern's observed rows."""
-    rank = np.full(len(patterns.missing), basis.shape[1])
-    for batch, rows in patterns.by_count(basis.shape[1]):
-        part = basis[rows]
-        gram = part @ part.mT if rows.shape[1] <= basis.shape[1] else part.mT @ part
-        rank[batch] -= (np.linalg.eigvalsh(gram) > 1 - LOST).sum(axis=1)
-    return rank
-
-
 class LeastSquares:
-    """The solver for one basis and some genes' patterns."""
+    """The solver for one basis and some genes' patterns. (observation, gene) `weights` are zero where values miss."""
 
-    def __init__(self, basis: Array, patterns: Patterns) -> None:
-        self.basis, self.patterns = basis, patterns
+    def __init__(self, basis: Array, patterns: Patterns, weights: Array | None = None) -> None:
+        self.basis, self.patterns, self.weights = basis, patterns, weights
         n_patterns, size = len(patterns.missing), basis.shape[1]
         width = min(size, patterns.missing.sum(axis=1).max())
         # The inverse Gram matrix is I + directions diag(gain) directions', but for the lost directions.
         self._directions = np.zeros((n_patterns, size, width))
         leverage = np.zeros((n_patterns, width))
-        for batch, rows in patterns.by_count(size):
+        many = patterns.missing.sum(axis=1) > size
+        for batch, rows in patterns._replace(missing=patterns.missing & ~many[:, None]).by_count(size):
             part = basis[rows]
-            if rows.shape[1] <= size:
-                values, vectors = np.linalg.eigh(part @ part.mT)
-                directions = part.mT @ vectors
-            else:
-                values, vectors = np.linalg.eigh(part.mT @ part)
-                directions = vectors * np.sqrt(np.abs(values))[:, None]
-            self._directions[batch, :, : values.shape[1]] = directions
-            leverage[batch, : values.shape[1]] = values
+            leverage[batch, : rows.shape[1]], vectors = np.linalg.eigh(part @ part.mT)
+            self._directions[batch, :, : rows.shape[1]] = part.mT @ vectors
+        if many.any():
+            leverage[many], vectors = np.linalg.eigh(weighted_grams(basis, patterns.missing[many].T.astype(float)))
+            self._directions[many] = vectors * np.sqrt(np.abs(leverage[many]))[:, None]
         self._lost = leverage > 1 - LOST
         self._gain = 1 / np.where(self._lost, np.inf, 1 - leverage)
         self.rank = (size - self._lost.sum(axis=1))[patterns.which]
         self.n_obs = (len(basis) - patterns.missing.sum(axis=1))[patterns.which]
+        self.which = patterns.which  # each gene's matrix in `covariance`
+        if weights is not None:
+            # Filling the lost directions makes the inverse a generalised one.
+            lost, self._scale = (self._directions * self._lost[:, None])[patterns.which], weights.max(axis=0)
+            self._grams = weighted_grams(basis, weights) + self._scale[:, None, None] * (lost @ lost.mT)
+            self.inverse, self.which = np.linalg.inv(self._grams), np.arange(len(patterns.which))
+
+    def squares(self, residuals: Array) -> Array:
+        """Each gene's weighted sum of squares."""
+        if self.patterns.missing.any():
+            residuals = np.where(np.isnan(residuals), 0.0, residuals)
+        return np.einsum("ij,ij->j", residuals, residuals if self.weights is None else residuals * self.weights)
 
     def solve(self, values: Array) -> tuple[Array, Array]:
         """(gene, column) coefficients, and residuals shaped like the (observation, gene) values."""
-        if not self._gain.size:
+        if self.weights is not None:
+            weighted = np.where(self.weights > 0, values, 0.0) * self.weights
+            coefficients = np.einsum("gij,gj->gi", self.inverse, weighted.T @ self.basis)
+        elif not self._gain.size:
             coefficients = values.T @ self.basis
         else:
-            coefficients = np.nan_to_num(values).T @ self.basis
+            coefficients = np.where(np.isnan(values), 0.0, values).T @ self.basis
             directions = self._directions[self.patterns.which]
             along = np.einsum("gc,gcd->gd", coefficients, directions) * self._gain[self.patterns.which]
             coefficients += np.einsum("gd,gcd->gc", along, directions)
@@ -113,8 +116,14 @@ class LeastSquares:
 
     def covariance(self, rows: Array) -> Array:
         """Each pattern's covariance of rows @ coefficients, in units of the residual variance."""
+        if self.weights is not None:
+            return rows @ self.inverse @ rows.T
         along = rows @ self._directions
         return rows @ rows.T + (along * self._gain[:, None]) @ along.mT
+
+    def leverages(self) -> Array:
+        """(observation, gene): each value's share in its own fitted value. The genes must have weights."""
+        return self.weights * np.einsum("goc,oc->og", self.basis @ self.inverse, self.basis)
 
     def missing_loadings(self) -> Array:
         """F, stacked over every pattern's missing rows m, with (I - Q_m Q_m')^+ = I + FF' but for lost directions."""
@@ -129,8 +138,8 @@ class LeastSquares:
         return out
 
     def logdet(self, log_pivots: Array) -> Array:
-        """Each gene's log |X'X| on its observed rows, without the columns that earlier ones span there."""
-        logdet = log_pivots.sum() - np.log(np.where(self._lost, 1, self._gain)).sum(axis=1)
+        """Each gene's log |X'WX| on its observed rows, without the columns that earlier ones span there."""
+        logdet = np.full(len(self._lost), log_pivots.sum())
         hit = self._lost.any(axis=1)
         if hit.any():
             # Dropping a set of columns scales the product of the eigenvalues by that minor of the null space.
@@ -139,7 +148,10 @@ class LeastSquares:
             dropped = ~invert(projector, LOST)[1]
             minor = np.where(dropped[:, None] & dropped[:, :, None], projector, np.eye(len(log_pivots)))
             logdet[hit] += np.linalg.slogdet(minor)[1] - dropped @ log_pivots[::-1]
-        return logdet[self.patterns.which]
+        if self.weights is None:
+            return (logdet - np.log(np.where(self._lost, 1, self._gain)).sum(axis=1))[self.patterns.which]
+        filled = (len(log_pivots) - self.rank) * np.log(self._scale)
+        return logdet[self.patterns.which] + np.linalg.slogdet(self._grams)[1] - filled
 
     def estimable(self, rows: Array) -> Array:
         """(gene, row): whether the gene's observations determine row @ coefficients."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from maxr._arrays import Array
-from maxr._stats.batched import invert
+from maxr._stats.batched import invert, weighted_grams
 from maxr._stats.compiler import compiled
 from maxr._stats.models.least_squares import LOST, LeastSquares, Patterns, orthonormal
 from maxr._stats.testing.moderate import Moderation
@@ -97,6 +97,31 @@ def _remove_missing(moved: Array, rows: Array, edges: Array, loadings: Array, gr
                         grams[shuffle, pattern, i, j] -= vector[i] * vector[j]
 
 
+class WeightedNull:
+    """Genes with weights: each projects the shuffled columns on its own."""
+
+    def __init__(self, untested: Array, values: Array, patterns: Patterns, weights: Array) -> None:
+        self._solver = solver = LeastSquares(untested, patterns, weights)
+        residuals, self._weights = solver.solve(values)[1], weights
+        self._weighted, self._total = np.nan_to_num(residuals) * weights, solver.squares(residuals)
+        self._dof = solver.n_obs - solver.rank
+
+    def fit(self, moved: Array) -> NullFit:
+        (n_shuffles, n_observations, width), weights = moved.shape, self._weights
+        products = self._solver.basis[:, :, None] * moved.transpose(1, 0, 2).reshape(n_observations, 1, -1)
+        shared = (weights.T @ products.reshape(n_observations, -1)).reshape(-1, *products.shape[1:])
+        shape = (*shared.shape[:2], n_shuffles, width)
+        taken = np.einsum("gpbi,gpbj->bgij", shared.reshape(shape), (self._solver.inverse @ shared).reshape(shape))
+        grams = np.stack([weighted_grams(columns, weights) for columns in moved]) - taken
+        inverse, lost = invert(
+            grams.reshape(-1, width, width), LOST * np.tile(weights.mean(axis=0), n_shuffles)[:, None]
+        )
+        cross = _products(moved, self._weighted)
+        explained = np.einsum("big,bgij,bjg->bg", cross, inverse.reshape(grams.shape), cross)
+        explained[lost.reshape(grams.shape[:3]).any(axis=2) | (self._dof <= width)] = np.nan
+        return _null_fit(explained, self._total - explained, width, self._dof - width)
+
+
 class ResidualNull:
     """Shuffles of the null model's residuals across all genes and channels.
 
@@ -104,20 +129,20 @@ class ResidualNull:
     gene is scaled to its own sum of squares, so that the genes' variances keep the spread that the prior has.
     """
 
-    def __init__(self, untested: Array, tested: Array, values: Array) -> None:
+    def __init__(self, untested: Array, tested: Array, values: Array, weights: Array | None) -> None:
         patterns, self._width = Patterns.of(values), tested.shape[1]
         self._null, self._full = (
-            LeastSquares(basis, patterns) for basis in (untested, orthonormal(np.hstack([untested, tested])))
+            LeastSquares(basis, patterns, weights) for basis in (untested, orthonormal(np.hstack([untested, tested])))
         )
-        self._observed = ~np.isnan(values)
-        residuals = self._null.solve(values)[1]
-        self._residuals, self._total = residuals[self._observed], np.nansum(residuals**2, axis=0)
+        self._observed, residuals = ~np.isnan(values), self._null.solve(values)[1]
+        self._roots = 1.0 if weights is None else np.sqrt(weights[self._observed])
+        self._residuals, self._total = residuals[self._observed] * self._roots, self._null.squares(residuals)
 
     def fit(self, generators: Sequence[np.random.Generator]) -> NullFit:
         values, squares = np.full(self._observed.shape, np.nan), []
         for generator in generators:
-            values[self._observed] = generator.permutation(self._residuals)
-            squares.append([np.nansum(solver.solve(values)[1] ** 2, axis=0) for solver in (self._null, self._full)])
+            values[self._observed] = generator.permutation(self._residuals) / self._roots
+            squares.append([solver.squares(solver.solve(values)[1]) for solver in (self._null, self._full)])
         total, rss = np.swapaxes(squares, 0, 1)
         rss *= self._total / total
         return _null_fit(self._total - rss, rss, self._width, self._full.n_obs - self._full.rank)
@@ -126,12 +151,9 @@ class ResidualNull:
 class FlippedNull:
     """Sign flips of the null model's residuals. Each flip of a gene is refitted as one more gene of that design."""
 
-    def __init__(
-        self, untested: Array, tested: Array, values: Array, patterns: Patterns, engine_for: Callable[..., Any]
-    ) -> None:
-        """`engine_for(values, genes)` gives the null engine for new values of some of these genes."""
-        self._tested, self._engine_for = tested[None], engine_for
-        solver = LeastSquares(untested, patterns)
+    def __init__(self, solver: LeastSquares, tested: Array, values: Array, engine_for: Callable[..., Any]) -> None:
+        """`solver` is the null model's. `engine_for(values, genes)` is the null engine for new values of some genes."""
+        self._tested, self._engine_for, untested = tested[None], engine_for, solver.basis
         # The flips' scale restores a complete gene's residuals. Those of a gene with gaps have shrunk more.
         kept = (1 - solver.rank / solver.n_obs) / (1 - untested.shape[1] / len(untested))
         self._residuals = solver.solve(values)[1] / np.sqrt(kept)

@@ -17,6 +17,26 @@ _FEWEST_GENES = 30
 _PRIOR_DF = 4
 
 
+class Sample(NamedTuple):
+    """Some genes' (observation, gene) values, times `scale`. That leaves each gene weights near 1, if it had any."""
+
+    values: Array
+    weights: Array | None
+    scale: Array  # (observation, 1): the root of the mean weight
+
+    @classmethod
+    def of(cls, values: Array, weights: Array | None) -> "Sample":
+        if weights is None:
+            return cls(values, None, np.ones((len(values), 1)))
+        seen = weights > 0
+        weights = weights * seen.sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
+        usual = (weights.sum(axis=1) + ~seen.any(axis=1)) / np.maximum(seen.sum(axis=1), 1)
+        return cls(values * np.sqrt(usual)[:, None], weights / usual[:, None], np.sqrt(usual)[:, None])
+
+    def rows(self, chosen: Array) -> "Sample":
+        return Sample(self.values[chosen], None if self.weights is None else self.weights[chosen], self.scale[chosen])
+
+
 class ExtraVariance(NamedTuple):
     ratio: float  # a typical gene's variance of the extra term, over the residual's
     absorbed: float  # the share by which it has raised the residual variance
@@ -36,10 +56,11 @@ def size_at(inflation: float, df_num: int, df: float = 1e6, true_df: float = 1e6
     return float(scipy.special.fdtrc(df_num, true_df + _PRIOR_DF, limit / max(inflation, 1e-9)))
 
 
-def _residuals(basis: Array, values: Array) -> tuple[Array, Array]:
-    """With zero where a value is missing; and each gene's df."""
-    solver = LeastSquares(basis, Patterns.of(values))
-    return np.nan_to_num(solver.solve(values)[1]), solver.n_obs - solver.rank
+def _residuals(basis: Array, sample: Sample) -> tuple[Array, Array]:
+    """Standardised, with zero where a value is missing; and each gene's df."""
+    solver = LeastSquares(basis, Patterns.of(sample.values), sample.weights)
+    residuals = np.nan_to_num(solver.solve(sample.values)[1])
+    return residuals if sample.weights is None else residuals * np.sqrt(sample.weights), solver.n_obs - solver.rank
 
 
 def _standard_error(directions: Array, df: float, trace: Array | float, squares: Array | float) -> Array:
@@ -49,13 +70,14 @@ def _standard_error(directions: Array, df: float, trace: Array | float, squares:
     return np.sqrt(2 * np.maximum(squares - trace**2 / df, 1e-12) * spread / ((df - 1) * (df + 2)))
 
 
-def extra_variance(basis: Array, extra: Array, values: Array) -> ExtraVariance | None:
+def extra_variance(columns: Array, extra: Array, sample: Sample) -> ExtraVariance | None:
     """The evidence for a random term with columns `extra`, or None if it cannot be told from the residual."""
+    basis, extra = orthonormal(columns * sample.scale), extra * sample.scale
     wider = orthonormal(np.hstack([basis, extra]))
     added, df = wider.shape[1] - basis.shape[1], len(basis) - basis.shape[1]
     if not 0 < added < df:
         return None
-    (before, df_before), (after, df_after) = _residuals(basis, values), _residuals(wider, values)
+    (before, df_before), (after, df_after) = _residuals(basis, sample), _residuals(wider, sample)
     total, left = (before**2).sum(axis=0), (after**2).sum(axis=0)
     used = (df_before > df_after) & (df_after > 0) & (left > 1e-20 * total)
     if used.sum() < _FEWEST_GENES:
@@ -69,17 +91,18 @@ def extra_variance(basis: Array, extra: Array, values: Array) -> ExtraVariance |
     return ExtraVariance(float(rise * added / outside), float(rise * added / df), float(z))
 
 
-def group_noise(basis: Array, groups: Array, values: Array, n_groups: int) -> GroupNoise | None:
+def group_noise(columns: Array, groups: Array, sample: Sample, n_groups: int) -> GroupNoise | None:
     """Each group's noise, learnt over all genes, or None if there is too little to learn from."""
+    basis = orthonormal(columns * sample.scale)
     df = len(basis) - basis.shape[1]
     if df < 2:
         return None
-    residuals, df_gene = _residuals(basis, values)
+    residuals, df_gene = _residuals(basis, sample)
     total = (residuals**2).sum(axis=0)
     used = (df_gene > 1) & (total > 0)
     if used.sum() < _FEWEST_GENES:
         return None
-    members, seen = np.eye(n_groups)[groups], ~np.isnan(values[:, used])
+    members, seen = np.eye(n_groups)[groups], ~np.isnan(sample.values[:, used])
     directions, projector = residuals[:, used] / np.sqrt(total[used]), np.eye(len(basis)) - basis @ basis.T
     shares = members.T @ (np.diag(projector)[:, None] * seen)
     expected, found = (shares / shares.sum(axis=0)).mean(axis=1), members.T @ (directions**2).mean(axis=1)

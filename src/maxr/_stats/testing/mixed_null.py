@@ -1,18 +1,19 @@
 """Mixed-model statistics under shuffles. Every shuffle estimates every gene's variances again."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from maxr._arrays import Array
+from maxr._stats.models.fixed import zero_filled
 from maxr._stats.models.kernels.evaluate import evaluate
 from maxr._stats.models.kernels.problem import Problem
 from maxr._stats.models.least_squares import LeastSquares, Patterns
+from maxr._stats.models.mixed.arrangement import Layout
+from maxr._stats.models.mixed.blocks import BlockLayout
 from maxr._stats.models.mixed.denominator import kenward_roger, satterthwaite
-from maxr._stats.models.mixed.gaps import GapStrata
-from maxr._stats.models.mixed.genes import covariance_at, estimate_variances, is_restricted, ratios_of, unidentified
-from maxr._stats.models.mixed.strata import Layout, Strata
+from maxr._stats.models.mixed.genes import covariance_at, estimate_variances, is_restricted, unidentified
+from maxr._stats.models.mixed.strata import Strata
 from maxr._stats.models.mixed.uncertainty import Uncertainty
 from maxr._stats.models.wald import Blocks, Covariance, wald
 from maxr._stats.testing.fixed_null import NullFit
@@ -57,35 +58,38 @@ class MixedNull:
             gram[:, s, :still, still:] = gram[:, s, still:, :still].mT
             gram[:, s, still:, still:] = columns @ columns.mT
             cross[:, :, s, still:-1] = (part.T @ self._data[s]).reshape(n_shuffles, width, -1).mT
-        problem = self._strata.stack(gram, cross)
-        designs = problem._replace(cross=problem.cross[:0].copy())  # all groups' fits are held at once, so not the data
-        return _refit(problem, lambda: designs, self._strata, self._recipe, self._genes)
+        return _refit(self._strata.stack(gram, cross), self._strata, self._recipe, self._genes)
 
 
-class MixedGapNull:
-    """Genes with missing values. Their Gram matrices are too large to keep, and are built again when needed."""
+class BlockNull:
+    """Genes with weights or missing values."""
 
     def __init__(
-        self, strata: GapStrata, untested: Array, values: Array, recipe: NullRecipe, genes: OwnFit, patterns: Patterns
+        self, layout: BlockLayout, untested: Array, data: tuple[Array, Array], recipe: NullRecipe, genes: OwnFit
     ) -> None:
-        self._strata, self._untested, self._recipe, self._genes = strata, untested, recipe, genes
-        self._patterns, self._residuals = patterns, LeastSquares(untested, patterns).solve(values)[1]
-
-    def _problem(self, moved: Array) -> Problem:
-        parts = [
-            self._strata.problem(np.hstack([self._untested, columns]), self._residuals, self._patterns)
-            for columns in moved
-        ]
-        parts = [part._replace(pattern=part.pattern + i * len(part.gram)) for i, part in enumerate(parts)]
-        return Problem(*map(np.concatenate, list(zip(*parts))[:-1]), edges=self._strata.edges)  # type: ignore[misc]
+        self._layout, self._untested, self._data, self._recipe, self._genes = layout, untested, data, recipe, genes
 
     def fit(self, moved: Array) -> NullFit:
-        return _refit(self._problem(moved), lambda: self._problem(moved), self._strata, self._recipe, self._genes)
+        designs = np.concatenate([np.broadcast_to(self._untested, (len(moved), *self._untested.shape)), moved], axis=2)
+        return _refit(self._layout.problem(designs, *self._data), self._layout, self._recipe, self._genes)
 
 
-def _refit(
-    problem: Problem, rebuild: Callable[[], Problem], layout: Layout, recipe: NullRecipe, genes: OwnFit
-) -> NullFit:
+def null_engine(
+    layout: Strata | BlockLayout,
+    untested: Array,
+    values: Array,
+    weights: Array | None,
+    patterns: Patterns,
+    recipe: NullRecipe,
+    genes: OwnFit,
+) -> MixedNull | BlockNull:
+    if isinstance(layout, Strata):
+        return MixedNull(layout, untested, values, recipe, genes)
+    residuals = LeastSquares(untested, patterns).solve(values)[1]
+    return BlockNull(layout, untested, zero_filled(residuals, weights), recipe, genes)
+
+
+def _refit(problem: Problem, layout: Layout, recipe: NullRecipe, genes: OwnFit) -> NullFit:
     width, method, which = recipe.width, recipe.method, np.arange(len(problem.pattern))
     hypotheses = Blocks(np.eye(width), np.array([0, width]))
     shape = (len(which) // len(genes.variance), len(genes.variance), -1)
@@ -101,7 +105,7 @@ def _refit(
     own, spread = wald(estimates, Covariance(at.inverse, which, variance[:, -1]), hypotheses)
     df, rescaled = np.empty(0), own
     if recipe.moderated or recipe.kenward_roger:
-        ratios, restricted = ratios_of(layout, variance), is_restricted(method)
+        ratios, restricted = layout.ratios(variance), is_restricted(method)
         full = evaluate(problem, ratios, problem.gram.shape[-1], restricted=restricted, derivatives=True)
         uncertainty = Uncertainty(problem, layout, variance, full, width)
         if recipe.moderated:
@@ -111,7 +115,7 @@ def _refit(
             rescaled = wald(estimates, Covariance(adjusted, which, variance[:, -1]), hypotheses)[0] * factors
 
     def wald_at(other: Array) -> list[Array]:
-        covariance = covariance_at(rebuild(), layout, other.reshape(len(failed), -1), width)
+        covariance = covariance_at(problem, layout, other.reshape(len(failed), -1), width)
         covariance = covariance._replace(scale=np.where(failed, np.nan, covariance.scale))
         return [part.reshape(shape) for part in wald(estimates, covariance, hypotheses)]
 
@@ -121,10 +125,10 @@ def _refit(
     return NullFit(variance.reshape(shape), rescaled.reshape(shape), lambda other: wald_at(other)[0], moderation)
 
 
-def expected_df(strata: Strata, untested: Array, tested: Array, ratios: Array) -> Array:
+def expected_df(layout: Strata | BlockLayout, untested: Array, tested: Array, ratios: Array) -> Array:
     """The denominator df of each set of (set, observation, column) tested columns, at these variance ratios."""
     # These df do not depend on a gene's values, so any will do.
     values, variance = np.cos(np.arange(len(untested)) ** 2.0)[:, None], np.r_[ratios + 1e-6, 1.0][None]
     recipe, known = NullRecipe(tested.shape[2], "noest", False, True), OwnFit(variance, np.ones(1))
-    fit = MixedNull(strata, untested, values, recipe, known).fit(tested)
+    fit = null_engine(layout, untested, values, None, Patterns.of(values), recipe, known).fit(tested)
     return fit.moderation(fit.variance).df.ravel()

@@ -9,7 +9,7 @@ from maxr._stats.compiler import engine_entry
 from maxr._stats.models.kernels.lanes import WIDTH
 from maxr._stats.models.kernels.likelihood import differentiate, factorise
 from maxr._stats.models.kernels.problem import Problem, Workspace, load_gene, workspace
-from maxr._stats.models.kernels.views import by_pointer, c_ordered
+from maxr._stats.models.kernels.views import at_run_time, by_pointer, c_ordered
 
 
 class Evaluation(NamedTuple):
@@ -24,6 +24,7 @@ class Evaluation(NamedTuple):
     score: Array  # y'P V_k P y
     expected: Array  # tr(P V_k P V_l)
     curvature: Array  # y'P V_k P V_l P y
+    matrices: Array  # (gene, matrix, column, column): with blocks and kept columns, those of `block_coefficients`
 
 
 class _Request(NamedTuple):
@@ -36,11 +37,11 @@ def evaluate(
     """Evaluate at (gene, term) ratios, and keep the last `n_kept` columns of W."""
     n_genes = len(ratios)
     k = ratios.shape[1] if derivatives else 0
-    shapes = [(), (), (), (n_kept,), (n_kept, n_kept), (k,), (k,), (k, k), (k, k)]
+    work, size = workspace(problem), problem.gram.shape[-1]
+    n_matrices = len(work.gram) if problem.has_blocks and derivatives and n_kept else 0
+    shapes = [(), (), (), (n_kept,), (n_kept, n_kept), (k,), (k,), (k, k), (k, k), (n_matrices, size, size)]
     out = Evaluation(*(np.empty((n_genes, *shape)) for shape in shapes))
-    _evaluate(
-        c_ordered(problem), workspace(problem), _Request(np.array(ratios, dtype=float, order="C")), restricted, out
-    )
+    _evaluate(c_ordered(problem), work, _Request(np.array(ratios, dtype=float, order="C")), restricted, out)
     return out
 
 
@@ -56,9 +57,9 @@ def _evaluate(genes: Problem, scratch: Workspace, request: _Request, restricted:
             for k in range(ratios.shape[1]):
                 work.ratio[k, lane] = ratios[gene, k]
         if out.trace.shape[1]:
-            differentiate(work, problem.edges, restricted)
+            differentiate(problem, work, restricted)
         else:
-            factorise(work, problem.edges, restricted, keep)
+            factorise(problem, work, restricted, keep, at_run_time(True))
         for lane in range(min(WIDTH, n_genes - start)):
             gene = start + lane
             out.logdet[gene] = work.fit[0, lane]
@@ -74,3 +75,7 @@ def _evaluate(genes: Problem, scratch: Workspace, request: _Request, restricted:
                 for m in range(k + 1):
                     out.expected[gene, k, m] = out.expected[gene, m, k] = work.second[0, k, m, lane]
                     out.curvature[gene, k, m] = out.curvature[gene, m, k] = work.second[1, k, m, lane]
+            for s in range(out.matrices.shape[1]):
+                for i in range(last):
+                    for j in range(i + 1):
+                        out.matrices[gene, s, i, j] = out.matrices[gene, s, j, i] = work.gram[s, i, j, lane]

@@ -23,9 +23,9 @@ WIDTH = 8
 _IR_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
-def allocate(**shapes: tuple[int, ...]) -> dict[str, Array]:
-    """Zeros of each shape with a last axis of lanes, side by side, so that no vector straddles a cache line."""
-    vectors = np.zeros((sum(map(math.prod, shapes.values())) + 1) * WIDTH)
+def allocate(make: Any = np.zeros, /, **shapes: tuple[int, ...]) -> dict[str, Array]:
+    """Arrays of each shape with a last axis of lanes, side by side, so that no vector straddles a cache line."""
+    vectors = make((sum(map(math.prod, shapes.values())) + 1) * WIDTH)
     start, out = (-vectors.ctypes.data % (8 * WIDTH)) // 8, {}
     for name, shape in shapes.items():
         out[name] = vectors[start : start + math.prod(shape) * WIDTH].reshape(*shape, WIDTH)

@@ -7,28 +7,52 @@ with all of W swept, ML with Z alone.
 
 from maxr._arrays import Array
 from maxr._stats.compiler import inner
+from maxr._stats.models.kernels.elimination import eliminate
 from maxr._stats.models.kernels.lanes import lanes, log, splat
-from maxr._stats.models.kernels.problem import VANISHING, Workspace
+from maxr._stats.models.kernels.problem import VANISHING, Problem, Workspace
 from maxr._stats.models.kernels.views import at_run_time
 
 
 @inner
-def assemble(work: Workspace, edges: Array) -> None:
-    """Build the matrix to sweep, and the determinant of D, from the ratios."""
-    gram, eigen, count, ratio = lanes(work.gram), lanes(work.eigen), lanes(work.dimension), lanes(work.ratio)
-    weight, total, swept, ridge = lanes(work.weight), lanes(work.total), lanes(work.swept), lanes(work.ridge)
-    unit = lanes(work.unit)
-    n_diagonal, n_strata, size = work.eigen.shape[0], work.gram.shape[0], work.gram.shape[1]
+def _weigh_strata(work: Workspace, derivatives: bool) -> None:
+    eigen, count, ratio, weight = lanes(work.eigen), lanes(work.dimension), lanes(work.ratio), lanes(work.weight)
+    once, twice, first, second = lanes(work.once), lanes(work.twice), lanes(work.own_first), lanes(work.own_second)
     logdet = splat(0.0)
-    for s in range(n_strata):
+    weight[0] = 1.0  # stratum 0 holds the residual alone
+    for s in range(1, len(work.gram)):
         value = splat(1.0)
-        for k in range(n_diagonal):
+        for k in range(len(work.eigen)):
             value += ratio[k] * eigen[k, s]
         weight[s] = 1.0 / value
         logdet += count[s] * log(value)
-    lanes(work.fit)[0] = logdet
+    lanes(work.own)[0] = logdet
+    for k in range(len(work.eigen) if derivatives else 0):
+        first[k] = 0.0
+        for m in range(k + 1):
+            second[k, m] = 0.0
+        for s in range(1, len(work.gram)):
+            first[k] += count[s] * eigen[k, s] * weight[s]
+            once[k, s] = eigen[k, s] * weight[s] * weight[s]
+            for m in range(k + 1):
+                second[k, m] += count[s] * once[k, s] * eigen[m, s]
+                twice[k, m, s] = once[k, s] * eigen[m, s] * weight[s]
+
+
+@inner
+def assemble(problem: Problem, work: Workspace, derivatives: bool, changed: bool) -> None:
+    """Build the matrix to sweep from the ratios. Unless the implicit ones have `changed`, D's part is there already."""
+    gram, ratio, unit, edges = lanes(work.gram), lanes(work.ratio), lanes(work.unit), problem.edges
+    weight, total, swept, ridge = lanes(work.weight), lanes(work.total), lanes(work.swept), lanes(work.ridge)
+    n_implicit, n_strata, size = work.eigen.shape[0], work.gram.shape[0], work.gram.shape[1]
+    if len(problem.blocks):
+        n_strata = 2
+        if changed:
+            eliminate(problem, work, derivatives)
+    else:
+        _weigh_strata(work, derivatives)
+    lanes(work.fit)[0] = lanes(work.own)[0]
     for term in range(len(edges) - 1):
-        value = ratio[n_diagonal + term] + VANISHING
+        value = ratio[n_implicit + term] + VANISHING
         inverse = 1.0 / value
         for i in range(edges[term], edges[term + 1]):
             unit[i] = value
@@ -90,18 +114,15 @@ def _mirror(matrix: Array, size: int) -> None:
 
 
 @inner
-def _diagonal_product(work: Workspace, k: int, size: int) -> None:
+def _implicit_product(work: Workspace, k: int, size: int) -> None:
     """product[k] = swept @ W' D^-1 V_k D^-1 W, on the leading block."""
-    gram, eigen, weight, scale = lanes(work.gram), lanes(work.eigen), lanes(work.weight), lanes(work.strata)
+    gram, once = lanes(work.gram), lanes(work.once)
     moment, swept, product = lanes(work.moment), lanes(work.swept), lanes(work.product)
-    n_strata = work.gram.shape[0]
-    for s in range(n_strata):
-        scale[s] = eigen[k, s] * weight[s] * weight[s]
     for i in range(size):
         for j in range(i + 1):
             value = splat(0.0)
-            for s in range(1, n_strata):  # stratum 0 holds the residual alone
-                value += scale[s] * gram[s, i, j]
+            for s in range(1, len(work.gram)):
+                value += once[k, s] * gram[s, i, j]
             moment[i, j] = value
             moment[j, i] = value
     for j in range(0, size, 4):
@@ -120,15 +141,15 @@ def _diagonal_product(work: Workspace, k: int, size: int) -> None:
 
 
 @inner
-def _diagonal_traces(work: Workspace, size: int) -> None:
-    gram, eigen, weight, count = lanes(work.gram), lanes(work.eigen), lanes(work.weight), lanes(work.dimension)
+def _implicit_traces(work: Workspace, size: int) -> None:
+    gram, once, twice = lanes(work.gram), lanes(work.once), lanes(work.twice)
     swept, product, first, second = lanes(work.swept), lanes(work.product), lanes(work.first), lanes(work.second)
-    n_diagonal = work.eigen.shape[0]
-    for k in range(n_diagonal):
-        _diagonal_product(work, k, size)
-        first[0, k] = 0.0
+    n_implicit = work.eigen.shape[0]
+    for k in range(n_implicit):
+        _implicit_product(work, k, size)
+        first[0, k] = lanes(work.own_first)[k]
         for m in range(k + 1):
-            value = splat(0.0)
+            value = lanes(work.own_second)[k, m]
             for i in range(size):
                 row = splat(0.0)
                 for j in range(size):
@@ -142,11 +163,10 @@ def _diagonal_traces(work: Workspace, size: int) -> None:
             for j in range(i):
                 row += swept[i, j] * gram[s, i, j]
             leverage -= 2.0 * row + swept[i, i] * gram[s, i, i]
-        leverage *= weight[s]
-        for k in range(n_diagonal):
-            first[0, k] += eigen[k, s] * weight[s] * (count[s] - leverage)
+        for k in range(n_implicit):
+            first[0, k] -= once[k, s] * leverage
             for m in range(k + 1):
-                second[0, k, m] += eigen[k, s] * eigen[m, s] * weight[s] * weight[s] * (count[s] - 2.0 * leverage)
+                second[0, k, m] -= 2.0 * twice[k, m, s] * leverage
 
 
 @inner
@@ -154,9 +174,9 @@ def _explicit_traces(work: Workspace, edges: Array, size: int) -> None:
     """Z'PZ is taken as ridge * inverse * total, which stays exact as a variance goes to zero."""
     swept, total, ridge, product = lanes(work.swept), lanes(work.total), lanes(work.ridge), lanes(work.product)
     first, second = lanes(work.first), lanes(work.second)
-    n_diagonal = work.eigen.shape[0]
+    n_implicit = work.eigen.shape[0]
     for term in range(len(edges) - 1):
-        k = n_diagonal + term
+        k = n_implicit + term
         first[0, k] = 0.0
         for m in range(k + 1):
             second[0, k, m] = 0.0
@@ -167,7 +187,7 @@ def _explicit_traces(work: Workspace, edges: Array, size: int) -> None:
             value *= ridge[i]
             first[0, k] += value
             second[0, k, k] += value * value
-            for m in range(n_diagonal):
+            for m in range(n_implicit):
                 value = splat(0.0)
                 for j in range(size):
                     value += product[m, i, j] * swept[i, j]
@@ -177,15 +197,15 @@ def _explicit_traces(work: Workspace, edges: Array, size: int) -> None:
                 for j in range(edges[other], min(i, edges[other + 1])):
                     value = swept[i, j] * ridge[i] * ridge[j]
                     squares += value * value
-                second[0, k, n_diagonal + other] += squares * (2.0 if other == term else 1.0)
+                second[0, k, n_implicit + other] += squares * (2.0 if other == term else 1.0)
 
 
 @inner
-def _diagonal_quadratics(work: Workspace) -> None:
-    gram, eigen, weight, swept = lanes(work.gram), lanes(work.eigen), lanes(work.weight), lanes(work.swept)
+def _implicit_quadratics(work: Workspace) -> None:
+    gram, once, twice, swept = lanes(work.gram), lanes(work.once), lanes(work.twice), lanes(work.swept)
     vectors, left, right = lanes(work.vectors), lanes(work.left), lanes(work.right)
     first, second = lanes(work.first), lanes(work.second)
-    n_diagonal, last = work.eigen.shape[0], work.swept.shape[0] - 1
+    n_implicit, last = work.eigen.shape[0], work.swept.shape[0] - 1
     for j in range(last):
         vectors[0, j] = 0.0 - swept[last, j]
     vectors[0, last] = 1.0
@@ -199,14 +219,14 @@ def _diagonal_quadratics(work: Workspace) -> None:
         squares = splat(0.0)
         for i in range(last + 1):
             squares += vectors[0, i] * vectors[1, i]
-        for k in range(n_diagonal):
-            scale = eigen[k, s] * weight[s] * weight[s]
+        for k in range(n_implicit):
+            scale = once[k, s]
             first[1, k] += scale * squares
             for i in range(last):
                 left[k, i] += scale * vectors[1, i]
             for m in range(k + 1):
-                second[1, k, m] += scale * eigen[m, s] * weight[s] * squares
-    for k in range(n_diagonal):
+                second[1, k, m] += twice[k, m, s] * squares
+    for k in range(n_implicit):
         for i in range(last):
             value = splat(0.0)
             for j in range(last):
@@ -219,7 +239,7 @@ def _quadratics(work: Workspace, edges: Array) -> None:
     """left[k] is W' D^-1 V_k P y, and right[k] the part of P V_k P y that lies along D^-1 W."""
     swept, total, ridge = lanes(work.swept), lanes(work.total), lanes(work.ridge)
     left, right, first, second = lanes(work.left), lanes(work.right), lanes(work.first), lanes(work.second)
-    n_diagonal, n_terms, last = work.eigen.shape[0], work.ratio.shape[0], work.swept.shape[0] - 1
+    n_implicit, n_terms, last = work.eigen.shape[0], work.ratio.shape[0], work.swept.shape[0] - 1
     for k in range(n_terms):
         first[1, k] = 0.0
         for m in range(k + 1):
@@ -227,9 +247,9 @@ def _quadratics(work: Workspace, edges: Array) -> None:
         for i in range(last):
             left[k, i] = 0.0
             right[k, i] = 0.0
-    _diagonal_quadratics(work)
-    for k in range(n_diagonal, n_terms):
-        for i in range(edges[k - n_diagonal], edges[k - n_diagonal + 1]):
+    _implicit_quadratics(work)
+    for k in range(n_implicit, n_terms):
+        for i in range(edges[k - n_implicit], edges[k - n_implicit + 1]):
             value = ridge[i] * swept[last, i]
             first[1, k] += value * value
             scaled = value * ridge[i]
@@ -245,16 +265,16 @@ def _quadratics(work: Workspace, edges: Array) -> None:
 
 
 @inner
-def differentiate(work: Workspace, edges: Array, restricted: bool) -> None:
+def differentiate(problem: Problem, work: Workspace, restricted: bool) -> None:
     """Fill `fit`, `first` and the lower triangles of `second` at the lanes' ratios."""
-    last = work.swept.shape[0] - 1
+    last, edges = work.swept.shape[0] - 1, problem.edges
     size = last if restricted else edges[len(edges) - 1]
     zero = at_run_time(0)
-    assemble(work, edges)
+    assemble(problem, work, at_run_time(True), at_run_time(True))
     sweep(work, zero, size, zero, at_run_time(True))
     _mirror(work.total, last)
     _mirror(work.swept, size)
-    _diagonal_traces(work, size)
+    _implicit_traces(work, size)
     _explicit_traces(work, edges, size)
     if size < last:
         sweep(work, size, last, zero, at_run_time(False))
@@ -263,10 +283,10 @@ def differentiate(work: Workspace, edges: Array, restricted: bool) -> None:
 
 
 @inner
-def factorise(work: Workspace, edges: Array, restricted: bool, keep: int) -> None:
+def factorise(problem: Problem, work: Workspace, restricted: bool, keep: int, changed: bool) -> None:
     """Fill `fit`, and the coefficients and inverse from column `keep` on."""
-    last = work.swept.shape[0] - 1
+    last, edges = work.swept.shape[0] - 1, problem.edges
     size = last if restricted else edges[len(edges) - 1]
-    assemble(work, edges)
+    assemble(problem, work, at_run_time(False), changed)
     sweep(work, at_run_time(0), size, keep, at_run_time(True))
     sweep(work, size, last, keep, at_run_time(False))

@@ -1,8 +1,8 @@
 """What the kernels read, and the scratch space that they work in.
 
-A gene's covariance is s2 * (D + sum of g_j Z_j Z_j'), where g are variance ratios. D holds the residual and
-the *diagonal* terms: it equals 1 + sum of g_k * eigen[k, s] on stratum s. The other random terms are *explicit*:
-their columns stand with the fixed ones in W = [Z, X]. Ratios are ordered diagonal terms first.
+A gene's covariance is s2 * (D + sum of g_j Z_j Z_j'), where g are variance ratios. The *explicit* terms' columns stand
+with the fixed ones in W = [Z, X]. D holds the residual and the *implicit* terms, whose ratios come first, in one of two
+ways. On *strata*, D is 1 + sum of g_k * eigen[k, s]. In *blocks*, it is block diagonal, and has the gene's weights.
 """
 
 from typing import NamedTuple
@@ -15,22 +15,40 @@ from maxr._stats.models.kernels.lanes import WIDTH, allocate
 
 # A variance of zero, and a fixed column that is dropped, are both a ridge of 1 / VANISHING.
 VANISHING = 1e-30
+# Blocks are eliminated this many at a time, which stay in the processor's first cache.
+TILE = 16
 
 
 class Problem(NamedTuple):
-    """Sufficient statistics of some genes. Genes of one pattern share W, and should be adjacent."""
+    """Sufficient statistics of some genes. Genes of one pattern share W, and should be adjacent.
+
+    With blocks, each gene is its own pattern, with one stratum that holds its weighted sums.
+    """
 
     gram: Array  # (pattern, stratum, column, column): W'W
     dimension: Array  # (pattern, stratum): dimension of the stratum
-    eigen: Array  # (pattern, diagonal term, stratum)
+    eigen: Array  # (pattern, implicit term, stratum)
     dropped: Array  # (pattern, column): fixed columns that the pattern cannot estimate
     cross: Array  # (gene, stratum, column + 1): W'y, then y'y
     pattern: Array  # (gene,)
     edges: Array  # (explicit term + 1,): where each term's columns start, then where X starts
+    mean_weight: Array  # (pattern,)
+    blocks: Array = np.empty((0, 0, 0))  # (block, gene, slot * (slot + column)): Z'[Z W] of a block's own columns
+    block_cross: Array = np.empty((0, 0, 0))  # (block, gene, slot): Z'y
+    entries: Array = np.empty((0, 3), dtype=np.int64)  # rows of (ratio, slot, slot): where each ratio stands in G
+    reaches: Array = np.empty((0, 0), dtype=bool)  # (slot, slot): the rows that eliminating a slot changes
+    mixes: Array = np.empty((0, 0), dtype=bool)  # (slot, later slot): whether they are correlated
+
+    @property
+    def has_blocks(self) -> bool:
+        return len(self.blocks) > 0
 
 
 class Workspace(NamedTuple):
-    """One problem in each lane. Matrices have a last row and column for y."""
+    """One problem in each lane. Matrices have a last row and column for y.
+
+    Whatever is needed of D is a weighted sum of the matrices in `gram`, with the weights `weight`, `once` or `twice`.
+    """
 
     gram: Array
     dimension: Array
@@ -38,11 +56,15 @@ class Workspace(NamedTuple):
     ratio: Array
     ridge: Array
     unit: Array  # what a pivot is multiplied by, so that its ridge cancels in the determinant
-    weight: Array  # 1 / D
+    weight: Array  # (matrix,): for W' D^-1 W
+    once: Array  # (ratio, matrix): for W' D^-1 V_k D^-1 W
+    twice: Array  # (ratio, ratio, matrix): for W' D^-1 V_k D^-1 V_l D^-1 W, made symmetric
+    own: Array  # log |D|
+    own_first: Array  # tr(D^-1 V_k)
+    own_second: Array  # tr(D^-1 V_k D^-1 V_l)
     total: Array  # W' D^-1 W
     swept: Array
     vectors: Array
-    strata: Array
     moment: Array
     product: Array
     left: Array
@@ -50,34 +72,61 @@ class Workspace(NamedTuple):
     fit: Array  # rows: log determinant; y'Py; degrees of freedom
     first: Array  # rows: tr(P V_k); y'P V_k P y
     second: Array  # blocks: tr(P V_k P V_l); y'P V_k P V_l P y
+    blocks: Array  # (slot, slot + column + 1, block)
+    tile: Array  # some blocks as they are eliminated, then rows of scratch
+    factor: Array  # (slot, slot): G = L d L', with d on the diagonal
     loaded: Array  # the pattern that each lane holds
 
 
+def block_coefficients(n_ratios: int) -> tuple[Array, Array, Array]:
+    """`weight`, `once` and `twice` for the matrices that `eliminate` fills.
+
+    Those are the gene's own sums; what the blocks take from them; one for each ratio; and one for each pair.
+    """
+    k, m = np.tril_indices(n_ratios)
+    matrices = np.eye(2 + n_ratios + len(k))
+    twice = np.zeros((n_ratios, n_ratios, len(matrices)))
+    twice[k, m] = matrices[2 + n_ratios :] * np.where(k == m, 1.0, 0.5)[:, None]
+    return matrices[0] - matrices[1], matrices[2 : 2 + n_ratios], twice
+
+
 def workspace(problem: Problem) -> Workspace:
-    _, n_strata, size = problem.cross.shape
-    n_diagonal = problem.eigen.shape[1]
-    n_terms = n_diagonal + len(problem.edges) - 1
+    _, n_matrices, size = problem.cross.shape
+    n_implicit, n_slots = problem.eigen.shape[1], len(problem.reaches)
+    n_terms = n_implicit + len(problem.edges) - 1
+    if problem.has_blocks:
+        n_matrices = 2 + n_implicit * (n_implicit + 3) // 2
     padded = size + 3  # products run four columns at a time
     arrays = allocate(
-        gram=(n_strata, size, size),
-        dimension=(n_strata,),
-        eigen=(n_diagonal, n_strata),
+        gram=(n_matrices, size, size),
+        dimension=(n_matrices,),
+        eigen=(n_implicit, n_matrices),
         ratio=(n_terms,),
         ridge=(size,),
         unit=(size,),
-        weight=(n_strata,),
+        weight=(n_matrices,),
+        once=(n_implicit, n_matrices),
+        twice=(n_implicit, n_implicit, n_matrices),
+        own=(1,),
+        own_first=(n_implicit,),
+        own_second=(n_implicit, n_implicit),
         total=(size, size),
         swept=(size, size),
         vectors=(2, size),
-        strata=(n_strata,),
         moment=(padded, size),
-        product=(n_diagonal, size, padded),
+        product=(n_implicit, size, padded),
         left=(n_terms, size),
         right=(n_terms, size),
         fit=(3,),
         first=(2, n_terms),
         second=(2, n_terms, n_terms),
+        blocks=(n_slots, n_slots + size, len(problem.blocks)),
+        tile=(2 * n_slots + 2, n_slots + size, min(TILE, len(problem.blocks))),
+        factor=(n_slots, n_slots),
     )
+    if problem.has_blocks:
+        for name, coefficients in zip(("weight", "once", "twice"), block_coefficients(n_implicit)):
+            arrays[name][...] = coefficients[..., None]
     return Workspace(**arrays, loaded=np.full(WIDTH, -1))
 
 
@@ -104,6 +153,13 @@ def load_pattern(problem: Problem, work: Workspace, lane: int, pattern: int, res
         if restricted and not dropped:
             dof -= 1.0
     work.fit[2, lane] = dof
+    sums, cross, blocks = problem.blocks, problem.block_cross, work.blocks
+    last = blocks.shape[1] - 1
+    for block in range(len(sums)):
+        for slot in range(len(blocks)):
+            for j in range(last):
+                blocks[slot, j, block, lane] = sums[block, pattern, slot * last + j]
+            blocks[slot, last, block, lane] = cross[block, pattern, slot]
 
 
 @inner

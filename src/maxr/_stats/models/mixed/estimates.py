@@ -4,9 +4,8 @@ import numpy as np
 
 from maxr._arrays import Array
 from maxr._stats.models.kernels.evaluate import evaluate
-from maxr._stats.models.mixed.genes import MixedGenes, covariance_at, ratios_of
+from maxr._stats.models.mixed.genes import MixedGenes, covariance_at
 from maxr._stats.models.mixed.reduction import reduced
-from maxr._stats.models.mixed.strata import Strata
 from maxr._stats.models.mixed.uncertainty import Uncertainty
 from maxr._stats.models.wald import Covariance
 
@@ -16,18 +15,18 @@ class Estimates:
 
     def __init__(self, genes: MixedGenes, span: Array, restricted: bool) -> None:
         self._layout, self._restricted, self._width = genes.layout, restricted, len(span)
-        self._least_squares = genes.fixed.coefficients @ span.T
+        self.least_squares = genes.fixed.coefficients @ span.T
         turn = np.vstack([np.linalg.svd(span)[2][len(span) :], span])
-        self._problem = genes.problem(genes.fixed.design.basis @ turn.T)
-        if restricted and isinstance(genes.layout, Strata):
-            self._problem = reduced(self._problem, len(span), with_estimates=True)
+        self.problem = genes.problem(genes.fixed.design.basis @ turn.T)
+        if restricted and not self.problem.has_blocks:
+            self.problem = reduced(self.problem, len(span), with_estimates=True)
 
     def at(self, variance: Array) -> tuple[Array, Uncertainty]:
         """The (gene, row) estimates at the genes' own variances, and how well they are known."""
-        problem, ratios = self._problem, ratios_of(self._layout, variance)
+        problem, ratios = self.problem, self._layout.ratios(variance)
         at = evaluate(problem, ratios, problem.gram.shape[-1], restricted=self._restricted, derivatives=True)
-        estimates = self._least_squares + at.coefficients[:, -self._width :]
+        estimates = self.least_squares + at.coefficients[:, -self._width :]
         return estimates, Uncertainty(problem, self._layout, variance, at, self._width)
 
     def covariance(self, variance: Array) -> Covariance:
-        return covariance_at(self._problem, self._layout, variance, self._width)
+        return covariance_at(self.problem, self._layout, variance, self._width)

@@ -1,4 +1,6 @@
-"""A mixed model for some genes: variances by each method, and what follows from given variances."""
+"""A mixed model for some genes: parameters by each method, and what follows from given ones."""
+
+from functools import cached_property
 
 import numpy as np
 
@@ -8,9 +10,12 @@ from maxr._stats.models.fixed import Estimate, FixedGenes, gaussian_loglik
 from maxr._stats.models.kernels.evaluate import Evaluation, evaluate
 from maxr._stats.models.kernels.newton import maximise
 from maxr._stats.models.kernels.problem import Problem
-from maxr._stats.models.mixed.gaps import GapStrata
+from maxr._stats.models.kernels.scanning import scan
+from maxr._stats.models.mixed.arrangement import Layout
+from maxr._stats.models.mixed.blocks import BlockLayout
 from maxr._stats.models.mixed.reduction import reduced
-from maxr._stats.models.mixed.strata import Layout, Strata
+from maxr._stats.models.mixed.strata import Strata
+from maxr._stats.models.random_terms import TermSets
 from maxr._stats.models.status import Status
 from maxr._stats.models.wald import Covariance
 
@@ -18,19 +23,12 @@ from maxr._stats.models.wald import Covariance
 _CEILING, _NO_RESIDUAL = 22.0, 20.0
 # The same without residual df, where the restricted likelihood levels off and rounding soon passes for a rise.
 _LOW_CEILING, FLAT = 14.0, 13.0
+# Two ratios, times the level size, at which a term is as good as fixed.
+_AS_FIXED = np.array([1e8, 1e9])
 
 
 def is_restricted(method: str) -> bool:
     return method not in ("ML", "MINQE-I")
-
-
-def ratios_of(layout: Layout, variance: Array) -> Array:
-    """The kernels' ratios from (gene, component) variances. One that is negative or unknown counts as zero."""
-    return np.fmax(variance[:, layout.order], 0) / variance[:, -1:]
-
-
-def variances_of(layout: Layout, ratios: Array, residual: Array) -> Array:
-    return np.column_stack([layout.restore(ratios) * residual[:, None], residual])
 
 
 def expected_information(evaluation: Evaluation) -> Array:
@@ -39,42 +37,46 @@ def expected_information(evaluation: Evaluation) -> Array:
 
 
 def without_data(problem: Problem) -> Problem:
-    """One gene of zeros for each pattern, for what depends on the design alone."""
+    """One gene for each pattern, for what depends on the design alone."""
+    if problem.has_blocks:
+        return problem
     return problem._replace(
         cross=np.zeros((len(problem.gram), *problem.cross.shape[1:])), pattern=np.arange(len(problem.gram))
     )
 
 
-def covariance_at(problem: Problem, layout: Layout, variance: Array, n_kept: int) -> Covariance:
+def covariance_at(problem: Problem, layout: Layout, parameters: Array, n_kept: int) -> Covariance:
     """Of the last `n_kept` coefficients. It needs no data. Genes of one pattern and variances share it, as in F3."""
-    ratios, shared = ratios_of(layout, variance), np.empty((len(problem.gram), len(layout.order)))
+    ratios, shared = layout.ratios(parameters), np.empty((len(problem.gram), len(layout.order)))
     shared[problem.pattern] = ratios
-    if np.array_equal(shared[problem.pattern], ratios):
-        return Covariance(evaluate(without_data(problem), shared, n_kept).inverse, problem.pattern, variance[:, -1])
+    if problem.has_blocks or np.array_equal(shared[problem.pattern], ratios):
+        return Covariance(evaluate(without_data(problem), shared, n_kept).inverse, problem.pattern, parameters[:, -1])
     zeros = problem._replace(cross=np.zeros((len(ratios), *problem.cross.shape[1:])))
-    return Covariance(evaluate(zeros, ratios, n_kept).inverse, np.arange(len(ratios)), variance[:, -1])
+    return Covariance(evaluate(zeros, ratios, n_kept).inverse, np.arange(len(ratios)), parameters[:, -1])
 
 
 def unidentified(problem: Problem, sizes: Array) -> Array:
-    """(gene, term): the variances that a gene's observations cannot tell from the residual and earlier terms."""
+    """(gene, ratio): those that a gene's observations cannot tell from the residual and earlier ones."""
     at_zero = evaluate(without_data(problem), np.zeros((len(problem.gram), len(sizes))), 0, derivatives=True)
-    tolerance = 1e-9 * at_zero.dof[:, None] * np.r_[1.0, sizes] ** 2
-    return invert(expected_information(at_zero), tolerance)[1][problem.pattern, 1:]
+    scales = np.c_[np.ones(len(problem.gram)), sizes * problem.mean_weight[:, None]]
+    return invert(expected_information(at_zero), 1e-9 * at_zero.dof[:, None] * scales**2)[1][problem.pattern, 1:]
 
 
-def minque(problem: Problem, zeroed: Array, restricted: bool) -> tuple[Array, Array]:
-    """One scoring step from equal variances: the terms' variances, which may be negative, and the residual's."""
-    prior = np.where(zeroed, 0.0, 1.0)
+def minque(problem: Problem, layout: Layout, zeroed: Array, restricted: bool) -> Array:
+    """One scoring step from equal, uncorrelated variances. The parameters that it gives may be negative."""
+    prior = np.where(
+        zeroed | (layout.order >= len(layout.random.terms)), 0.0, 1 / problem.mean_weight[problem.pattern, None]
+    )
     at_prior = evaluate(problem, prior, 0, restricted=restricted, derivatives=True)
     inverse, _ = invert(expected_information(at_prior), np.where(np.c_[np.zeros(len(zeroed)), zeroed], np.inf, 0.0))
     solution = np.einsum("gij,gj->gi", inverse, np.c_[at_prior.rss, at_prior.score])
-    return solution[:, 1:] + solution[:, :1] * prior, solution[:, 0]
+    return layout.parameters(solution[:, 1:] + solution[:, :1] * prior, solution[:, 0])
 
 
 def estimate_variances(
     problem: Problem, layout: Layout, zeroed: Array, residual_df: Array, method: str, given: Array | None, n_kept: int
 ) -> tuple[Array, Array, Evaluation]:
-    """(gene, component) variances, whether each gene converged, and the evaluation at those variances.
+    """(gene, parameter) values, whether each gene converged, and the evaluation at those values.
 
     It keeps the last `n_kept` columns, which are the ones that a shuffle moves.
     """
@@ -82,61 +84,88 @@ def estimate_variances(
     if method in ("REML", "ML"):
         per_pattern = np.zeros((len(problem.gram), zeroed.shape[1]), dtype=bool)
         per_pattern[problem.pattern] = zeroed
-        smaller = reduced(problem, n_kept) if restricted and isinstance(layout, Strata) else problem
-        maximum = maximise(
-            smaller, layout.sizes, per_pattern, np.where(residual_df > 0, _CEILING, _LOW_CEILING), restricted
-        )
+        smaller = reduced(problem, n_kept) if restricted and not problem.has_blocks else problem
+        ceiling = np.where(residual_df > 0, _CEILING, _LOW_CEILING)
+        maximum = maximise(smaller, layout.chart, layout.grid, per_pattern, ceiling, restricted)
         # With no column moved, X is orthonormal, and the smaller problem's constant is zero.
         at_best = evaluate(problem if n_kept else smaller, maximum.ratios, n_kept, restricted=restricted)
-        return variances_of(layout, maximum.ratios, at_best.rss / at_best.dof), maximum.converged, at_best
-    if given is None:
-        terms, residual = minque(problem, zeroed, restricted)
-        given = np.column_stack([layout.restore(terms), residual])
-    return given, converged, evaluate(problem, ratios_of(layout, given), n_kept, restricted=restricted)
+        residual = at_best.rss / at_best.dof
+        return layout.parameters(maximum.ratios * residual[:, None], residual), maximum.converged, at_best
+    given = minque(problem, layout, zeroed, restricted) if given is None else given
+    return given, converged, evaluate(problem, layout.ratios(given), n_kept, restricted=restricted)
 
 
 class MixedGenes:
     """The engine works on least-squares residuals: the same likelihood, with no digits spent on the mean."""
 
-    def __init__(self, fixed: FixedGenes, layout: Strata | GapStrata) -> None:
+    def __init__(self, fixed: FixedGenes, layout: Strata | BlockLayout) -> None:
         self.fixed, self.layout = fixed, layout
 
-    def problem(self, basis: Array | None = None) -> Problem:
-        """On the design's basis of X, or on another."""
-        basis = self.fixed.design.basis if basis is None else basis
-        if isinstance(self.layout, Strata):
-            return self.layout.problem(basis, self.fixed.residuals)
-        return self.layout.problem(basis, self.fixed.residuals, self.fixed.patterns)
+    @cached_property
+    def _own_problem(self) -> Problem:
+        return self.problem(self.fixed.design.basis)
 
-    def estimate(self, method: str, given: Array | None, residual_df: Array) -> Estimate:
-        problem, layout = self.problem(), self.layout
+    def problem(self, basis: Array, genes: slice = slice(None)) -> Problem:
+        """On the design's basis of X, or on another."""
+        if isinstance(self.layout, Strata):
+            return self.layout.problem(basis, self.fixed.residuals[:, genes])
+        residuals, weights = self.fixed.zero_filled
+        return self.layout.problem(basis, residuals[:, genes], weights[:, genes])
+
+    def degrees(self, sets: TermSets) -> Array:
+        """(gene, component) df. As a term's variance grows, the log determinant rises as fast as the rank it adds."""
+        layout, problem = self.layout, self._own_problem
+        members = np.pad(sets.members, ((0, 0), (0, len(layout.random.pairs))))[:, layout.order] / layout.sizes
+        if not self.fixed.patterns.missing.any():  # one gene stands for all
+            problem = self.problem(self.fixed.design.basis, slice(1))
+        some, rank = members.any(axis=1), np.zeros((len(problem.gram), len(members)), dtype=int)
+        logdet = scan(problem, (members[some, None] * _AS_FIXED[:, None]).reshape(-1, members.shape[1])).logdet
+        rank[:, some] = np.nan_to_num((logdet[:, 1::2] - logdet[:, ::2]) / np.log(10)).round()
+        rank = np.broadcast_to(rank, (len(self.fixed.dof), len(members)))
+        return np.column_stack([rank[:, sets.larger] - rank[:, sets.smaller], self.fixed.dof - rank[:, 0]])
+
+    def estimate(self, method: str, given: Array | None, df: Array) -> Estimate:
+        problem, layout, residual_df = self._own_problem, self.layout, df[:, -1]
         zeroed = np.zeros((len(problem.pattern), len(layout.order)), dtype=bool)
-        if isinstance(layout, GapStrata) and given is None:
+        # Terms that each add a few df to the coarser ones can be told apart.
+        if self.fixed.patterns.missing.any() and given is None and df.min() < 3:
             zeroed = unidentified(problem, layout.sizes)
-        variance, converged, at = estimate_variances(problem, layout, zeroed, residual_df, method, given, 0)
-        logdet = at.logdet
+        parameters, converged, at = estimate_variances(problem, layout, zeroed, residual_df, method, given, 0)
+        logdet = at.logdet - self.fixed.log_weights
         if is_restricted(method):
             logdet = logdet + (~problem.dropped[:, problem.edges[-1] :] @ self.fixed.design.log_pivots)[problem.pattern]
-        farthest = np.log1p(ratios_of(layout, variance) * layout.sizes).max(axis=1)
+        farthest = layout.positions(problem, layout.ratios(parameters)).max(axis=1)
         unbounded = (given is None) & np.where(
             residual_df > 0, farthest > _NO_RESIDUAL, (farthest > FLAT) & (method == "ML")
         )
+        at_bound = (layout.random.variances(parameters) <= 0).any(axis=1) | layout.random.is_singular(parameters)
         conditions = {
-            Status.NO_RESIDUAL_VARIANCE: unbounded | ~(variance[:, -1] > 0),
+            Status.TOO_FEW_VALUES: (zeroed & (layout.chart.kinds > 0)).any(axis=1),
+            Status.NO_RESIDUAL_VARIANCE: unbounded | ~(parameters[:, -1] > 0),
             Status.NOT_CONVERGED: ~converged,
-            Status.BOUNDARY: (variance <= 0).any(axis=1) | ((farthest > FLAT) & (residual_df == 0)),
+            Status.BOUNDARY: at_bound | ((farthest > FLAT) & (residual_df == 0)),
         }
         status = np.select(list(conditions.values()), list(conditions), Status.OK)
-        loglik = gaussian_loglik(logdet, at.rss, at.dof, variance[:, -1])
-        variance = np.where(np.c_[layout.restore(zeroed), np.zeros(len(zeroed))], np.nan, variance)
-        return Estimate(variance, loglik, np.where(self.fixed.status == Status.OK, status, self.fixed.status))
+        loglik = gaussian_loglik(logdet, at.rss, at.dof, parameters[:, -1])
+        parameters = np.where(np.c_[layout.restore(zeroed), np.zeros(len(zeroed))], np.nan, parameters)
+        return Estimate(parameters, loglik, np.where(self.fixed.status == Status.OK, status, self.fixed.status))
 
-    def coefficients(self, variance: Array) -> Array:
+    def coefficients(self, parameters: Array) -> Array:
         start = self.fixed.coefficients
-        return start + evaluate(self.problem(), ratios_of(self.layout, variance), start.shape[1]).coefficients
+        return start + evaluate(self._own_problem, self.layout.ratios(parameters), start.shape[1]).coefficients
 
-    def residuals(self, variance: Array) -> Array:
+    def residuals(self, parameters: Array) -> Array:
         """y - Xb - Zu, shaped (observation, gene)."""
-        ratios, columns = ratios_of(self.layout, variance), self.layout.columns(self.fixed.design.basis)
-        coefficients = evaluate(self.problem(), ratios, columns.shape[1]).coefficients
-        return self.layout.whiten(self.fixed.residuals - columns @ coefficients.T, ratios)
+        ratios, columns = self.layout.ratios(parameters), self.layout.columns(self.fixed.design.basis)
+        coefficients = evaluate(self._own_problem, ratios, columns.shape[1]).coefficients
+        partial = self.fixed.residuals - columns @ coefficients.T
+        if isinstance(self.layout, Strata):
+            return self.layout.whiten(partial, ratios)
+        return self.layout.residuals(self._own_problem, ratios, partial, coefficients)
+
+    def leverages(self, parameters: Array) -> Array:
+        """(observation, gene): each value's share in its own fitted value. The genes must have weights."""
+        assert isinstance(self.layout, BlockLayout)
+        ratios, columns = self.layout.ratios(parameters), self.layout.columns(self.fixed.design.basis)
+        inverse = evaluate(self._own_problem, ratios, columns.shape[1]).inverse
+        return self.fixed.zero_filled[1] * self.layout.leverages(self._own_problem, ratios, columns, inverse)

@@ -1,6 +1,5 @@
 """Reduce genes with no missing value to strata, on which the largest random terms are diagonal."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,44 +7,29 @@ import scipy.sparse
 
 from maxr._arrays import Array
 from maxr._stats.models.kernels.problem import Problem
-from maxr._stats.models.random_terms import RandomTerm
+from maxr._stats.models.mixed.arrangement import Layout
+from maxr._stats.models.random_terms import RandomPart
+
+# Several diagonal terms need a dense eigendecomposition of all their levels, and a gene a product with it.
+_MOST_JOINT_LEVELS = 500
 
 
-class Layout:
-    """Which random terms are diagonal and which explicit. The kernels take terms in `order`."""
-
-    def __init__(self, terms: Sequence[RandomTerm], diagonal: list[int]) -> None:
-        explicit = [k for k in range(len(terms)) if k not in diagonal]
-        self.order = np.array(diagonal + explicit)
-        self.edges = np.cumsum([0] + [terms[k].n_levels for k in explicit])
-        self.explicit = np.hstack(
-            [np.empty((len(terms[0].codes), 0))] + [terms[k].matrix().toarray() for k in explicit]
-        )
-        self.sizes = np.array([(terms[k].matrix().data ** 2).sum() / terms[k].n_levels for k in self.order])
-
-    def columns(self, fixed: Array) -> Array:
-        """W = [explicit Z, X]."""
-        return np.hstack([self.explicit, fixed])
-
-    def restore(self, values: Array) -> Array:
-        """Put (gene, term) values from the kernels' order back in the model's."""
-        return values[:, np.argsort(self.order)]
-
-
-def largest_first(terms: Sequence[RandomTerm]) -> list[int]:
-    """The terms that may be diagonal, by their number of levels."""
-    return sorted((k for k, term in enumerate(terms) if term.slope is None), key=lambda k: -terms[k].n_levels)
+def strata_if_quicker(random: RandomPart, n_fixed: int, block_cost: float) -> "Strata | None":
+    terms, diagonal = random.terms, list[int]()
+    for k in sorted((k for k, term in enumerate(terms) if term.slope is None), key=lambda k: -terms[k].n_levels):
+        fits = not diagonal or sum(terms[each].n_levels for each in (k, *diagonal)) <= _MOST_JOINT_LEVELS
+        if fits and all(_commute(terms[k].matrix(), terms[other].matrix()) for other in diagonal):
+            diagonal.append(k)
+    size = n_fixed + 1 + sum(term.n_levels for k, term in enumerate(terms) if k not in diagonal)
+    return None if random.correlated or 1.5 * size**3 > block_cost else Strata(random, diagonal, 3.0 * size**3)
 
 
 class Strata(Layout):
     """The joint eigenspaces of the largest term's ZZ' and of those that commute with it."""
 
-    def __init__(self, terms: Sequence[RandomTerm]) -> None:
-        diagonal: list[int] = []
-        for k in largest_first(terms):
-            if all(_commute(terms[k].matrix(), terms[other].matrix()) for other in diagonal):
-                diagonal.append(k)
-        super().__init__(terms, diagonal)
+    def __init__(self, random: RandomPart, diagonal: list[int], cost: float) -> None:
+        super().__init__(random, diagonal)
+        terms, self.cost = random.terms, cost
         n_observations = len(terms[0].codes)
         matrices = [terms[k].matrix() for k in diagonal]
         vectors = _joint_eigenvectors(matrices, n_observations)
@@ -94,6 +78,7 @@ class Strata(Layout):
             cross=cross.reshape(n_designs * n_genes, *cross.shape[2:]),
             pattern=np.repeat(np.arange(n_designs), n_genes),
             edges=self.edges,
+            mean_weight=np.ones(n_designs),
         )
 
 

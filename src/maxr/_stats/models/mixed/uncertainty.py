@@ -11,48 +11,52 @@ import numpy as np
 from maxr._arrays import Array
 from maxr._stats.batched import border, invert
 from maxr._stats.models.kernels.evaluate import Evaluation
-from maxr._stats.models.kernels.problem import VANISHING, Problem
-from maxr._stats.models.mixed.genes import FLAT, expected_information, ratios_of
-from maxr._stats.models.mixed.strata import Layout
+from maxr._stats.models.kernels.problem import VANISHING, Problem, block_coefficients
+from maxr._stats.models.mixed.arrangement import Layout
+from maxr._stats.models.mixed.genes import FLAT, expected_information
 
 
 class Uncertainty:
     """For the last `width` coefficients, from an evaluation with derivatives and all of W."""
 
     def __init__(self, problem: Problem, layout: Layout, variance: Array, at: Evaluation, width: int) -> None:
-        self._problem, self._at = problem, at
-        self._ratios = ratios_of(layout, variance)
-        self._positions = np.log1p(self._ratios * layout.sizes)
-        self._zeroed = np.isnan(variance[:, layout.order])
-        self._eigen = self._per_gene(problem.eigen)
-        self._weights = 1 / (1 + (self._ratios[:, : self._eigen.shape[1], None] * self._eigen).sum(axis=1))
+        self._edges, self._at, self._ratios = problem.edges, at, layout.ratios(variance)
+        self._positions, self._singular = layout.positions(problem, self._ratios), layout.random.is_singular(variance)
+        self._zeroed, self._is_variance = np.isnan(variance[:, layout.order]), layout.order < len(layout.random.terms)
+        # As in the kernels, what is needed of D are sums of matrices, with these (gene or 1, ..., matrix) weights.
+        if problem.has_blocks:
+            self._gram = at.matrices
+            self._weights, self._once, self._twice = (each[None] for each in block_coefficients(problem.eigen.shape[1]))
+        else:
+            self._gram, eigen = (a if len(a) == 1 else a[problem.pattern] for a in (problem.gram, problem.eigen))
+            self._weights = 1 / (1 + (self._ratios[:, : eigen.shape[1], None] * eigen).sum(axis=1))
+            self._once = eigen * self._weights[:, None] ** 2
+            self._twice = self._once[:, :, None] * (eigen * self._weights[:, None])[:, None]
         # The estimates are a'y with a = D^-1 W loadings.
         self._loadings = np.ascontiguousarray(at.inverse[:, -width:]).mT
         self.covariance = np.ascontiguousarray(at.inverse[:, -width:, -width:])
 
-    def _per_gene(self, array: Array) -> Array:
-        return array if len(array) == 1 else array[self._problem.pattern]
-
     def _weighted(self, weights: Array) -> Array:
-        """The sum over strata of weight * gram @ loadings."""
-        gram = self._problem.gram
+        """The sum over matrices of weight * gram @ loadings."""
+        gram = self._gram
         if len(gram) > 1:
-            return np.einsum("gs,gsij->gij", weights, gram[self._problem.pattern]) @ self._loadings
+            used = np.flatnonzero(weights.any(axis=0))
+            return np.einsum("gs,gsij->gij", weights[:, used], gram[:, used]) @ self._loadings
         rows, out = self._loadings.mT.reshape(-1, gram.shape[-1]), np.zeros(self._loadings.mT.shape)
         for s in np.flatnonzero(weights.any(axis=0)):  # one product for all genes
             out += (rows @ gram[0, s]).reshape(out.shape) * weights[:, s, None, None]
         return out.mT
 
     @cached_property
-    def _diagonal(self) -> list[Array]:
-        """W' D^-1 V_k a for each diagonal term."""
-        return [self._weighted(self._eigen[:, k] * self._weights**2) for k in range(self._eigen.shape[1])]
+    def _implicit(self) -> list[Array]:
+        """W' D^-1 V_k a for each implicit ratio."""
+        return [self._weighted(self._once[:, k]) for k in range(self._once.shape[1])]
 
     @cached_property
     def _explicit(self) -> list[tuple[slice, Array, Array]]:
         """Each explicit term's columns, its ridge, and Z'a."""
-        edges, out = self._problem.edges, []
-        for start, stop, ratio in zip(edges, edges[1:], self._ratios.T[self._eigen.shape[1] :]):
+        edges, out = self._edges, []
+        for start, stop, ratio in zip(edges, edges[1:], self._ratios.T[self._once.shape[1] :]):
             ridge = 1 / (ratio[:, None, None] + VANISHING)
             out.append((slice(start, stop), ridge, -ridge * self._loadings[:, start:stop]))
         return out
@@ -60,21 +64,21 @@ class Uncertainty:
     @cached_property
     def jacobian(self) -> Array:
         """(gene, parameter, row, row): the derivative of the covariance."""
-        diagonal = [self._loadings.mT @ left for left in self._diagonal]
+        diagonal = [self._loadings.mT @ left for left in self._implicit]
         return np.stack([self.covariance, *diagonal, *(z.mT @ z for _, _, z in self._explicit)], axis=1)
 
     def curvature(self, weights: Array) -> Array:
         """The sum of weights[k, l] * a' V_k P V_l a. The scale adds nothing to it, since a'VP is zero."""
-        total = np.einsum("gs,gsij->gij", self._weights, self._per_gene(self._problem.gram))
-        left = self._diagonal + [total[:, :, columns] @ z for columns, _, z in self._explicit]
-        right = [-self._at.inverse @ vector for vector in self._diagonal]
+        total = np.einsum("gs,gsij->gij", self._weights, self._gram)
+        left = self._implicit + [total[:, :, columns] @ z for columns, _, z in self._explicit]
+        right = [-self._at.inverse @ vector for vector in self._implicit]
         right += [self._at.inverse[:, :, columns] @ (ridge * z) for columns, ridge, z in self._explicit]
         out = np.zeros(self.covariance.shape)
         for k in range(len(left)):
             for m in range(k + 1):
                 term = left[m].mT @ right[k]
-                if k < len(self._diagonal):
-                    term += self._loadings.mT @ self._weighted(self._eigen[:, k] * self._eigen[:, m] * self._weights**3)
+                if k < len(self._implicit):
+                    term += self._loadings.mT @ self._weighted(self._twice[:, k, m])
                 out += weights[:, k + 1, m + 1, None, None] * (term if k == m else term + term.mT)
         return out
 
@@ -83,15 +87,19 @@ class Uncertainty:
         # With the residual variance at zero, only rounding is left of the information on it and on any other zero.
         # So these always drop out. The residual does by keeping its ratio to the largest variance.
         at, flat = self._at, self._without_residual[:, None]
-        fixed = self._zeroed | ((self._ratios == 0) & (flat | drop_boundary))
-        fixed |= flat & (self._positions == self._positions.max(axis=1, keepdims=True))
+        fixed = self._zeroed | (
+            (self._ratios == 0) & (flat | drop_boundary) & (self._is_variance | self._singular[:, None])
+        )
+        fixed |= flat & (np.arange(fixed.shape[1]) == self._positions.argmax(axis=1, keepdims=True))
         limits = np.where(np.c_[np.zeros(len(fixed)), fixed], np.inf, 0.0)
         inverse, _ = invert(expected_information(at), limits)
         if observed:
             precision = at.dof / at.rss
             hessian = 2 * at.curvature * precision[:, None, None] - at.expected
             from_data, skipped = invert(border(hessian, at.score * precision[:, None], at.dof), limits)
-            inverse = np.where((skipped & (limits == 0)).any(axis=1)[:, None, None], inverse, from_data)
+            # At a correlation of one the likelihood still slopes, so its curvature there is no information.
+            doubtful = (skipped & (limits == 0)).any(axis=1) | self._singular
+            inverse = np.where(doubtful[:, None, None], inverse, from_data)
         return 2 * inverse
 
     @property
@@ -110,5 +118,6 @@ class Uncertainty:
             flat = np.eye(information.shape[1]) - inverse @ information
             jacobian = block @ self.jacobian[hit] @ block.T
             drift = np.abs(np.einsum("gkl,gkij->glij", flat, jacobian)).max(axis=(1, 2, 3))
-            determined[hit] = drift <= 1e-6 * np.abs(jacobian).max(axis=(1, 2, 3))
+            rounding = 1e-6 + 1e-15 * np.exp(2 * np.minimum(self._positions[hit].max(axis=1), FLAT + 1))
+            determined[hit] = drift <= rounding * np.abs(jacobian).max(axis=(1, 2, 3))
         return determined

@@ -1,0 +1,159 @@
+"""Take the implicit terms out of a gene's weighted sums, block by block, in time linear in the blocks.
+
+A block's rows are Z'D^-1 [Z W y] for its own few columns Z, the *slots*. Their covariance G is a sum of terms d l l',
+and adding one to D is a rank-one update of those rows. Afterwards they hold A = Z'D^-1 Z and B = Z'D^-1 [W y]. With E_k
+the derivative of G, W' D^-1 V_k D^-1 W is then the sum of B' E_k B, and the next derivative that of B' E_k A E_l B.
+Nothing is divided by a variance, so all of it holds at a variance of zero or a correlation of one.
+
+The innermost loops run over the blocks of a tile, so that they are long whatever the model.
+"""
+
+from maxr._stats.compiler import inner
+from maxr._stats.models.kernels.lanes import lanes, log, splat
+from maxr._stats.models.kernels.problem import TILE, Problem, Workspace
+from maxr._stats.models.kernels.views import at_run_time
+
+
+@inner
+def _factor_covariance(problem: Problem, work: Workspace) -> None:
+    factor, ratio, entries, mixes = lanes(work.factor), lanes(work.ratio), problem.entries, problem.mixes
+    for entry in range(len(entries)):
+        factor[entries[entry, 1], entries[entry, 2]] = ratio[entries[entry, 0]]
+    for p in range(len(mixes)):
+        floor = 1e-14 * factor[p, p] + 1e-300  # so that a singular G gives finite l
+        for earlier in range(p):
+            if mixes[earlier, p]:
+                for i in range(p, len(mixes)):
+                    if mixes[earlier, i]:
+                        factor[i, p] -= factor[i, earlier] * factor[p, earlier] * factor[earlier, earlier]
+        for i in range(p + 1, len(mixes)):
+            if mixes[p, i]:
+                factor[i, p] /= factor[p, p] + floor
+
+
+@inner
+def _add_products(work: Workspace, matrix: int, left: int, right: int, n_blocks: int) -> None:
+    """Add to a matrix's lower triangle the outer products of two rows of the tile, summed over its blocks."""
+    gram, tile, size, skip = lanes(work.gram), lanes(work.tile), work.gram.shape[1], len(work.factor)
+    for i in range(0, size, 2):  # two by two, so that each load serves twice
+        below = min(i + 1, size - 1)
+        for j in range(0, i + 1, 2):
+            beside = min(j + 1, size - 1)
+            a = b = c = d = splat(0.0)
+            for block in range(n_blocks):
+                upper, lower = tile[left, skip + i, block], tile[left, skip + below, block]
+                first, second = tile[right, skip + j, block], tile[right, skip + beside, block]
+                a += upper * first
+                b += upper * second
+                c += lower * first
+                d += lower * second
+            gram[matrix, i, j] += a
+            if j < i:
+                gram[matrix, i, beside] += b
+            if below > i:
+                gram[matrix, below, j] += c
+                gram[matrix, below, beside] += d
+
+
+@inner
+def _add_multiple(work: Workspace, target: int, source: int, row: int, column: int, start: int, n_blocks: int) -> None:
+    """tile[target] += tile[row, column] * tile[source], from column `start` on."""
+    tile = lanes(work.tile)
+    for j in range(start, work.tile.shape[1]):
+        for block in range(n_blocks):
+            tile[target, j, block] += tile[row, column, block] * tile[source, j, block]
+
+
+@inner
+def _eliminate_slot(problem: Problem, work: Workspace, p: int, n_blocks: int, keep_all: bool) -> None:
+    tile, factor, width = lanes(work.tile), lanes(work.factor), work.tile.shape[1]
+    n_slots = len(work.factor)
+    pivot_row, scaled_row, start = n_slots, n_slots + 1, 0 if keep_all else p
+    for j in range(start, width):
+        for block in range(n_blocks):
+            tile[pivot_row, j, block] = tile[p, j, block]
+    for i in range(p + 1, n_slots):
+        if problem.mixes[p, i]:
+            share = factor[i, p]
+            for j in range(start, width):
+                for block in range(n_blocks):
+                    tile[pivot_row, j, block] += share * tile[i, j, block]
+    for block in range(n_blocks):
+        tile[scaled_row, 0, block] = tile[pivot_row, p, block]
+    for i in range(p + 1, n_slots):
+        if problem.mixes[p, i]:
+            for block in range(n_blocks):
+                tile[scaled_row, 0, block] += factor[i, p] * tile[pivot_row, i, block]
+    pivots, variance = splat(1.0), factor[p, p]
+    for block in range(n_blocks):
+        pivot = 1.0 + variance * tile[scaled_row, 0, block]
+        pivots *= pivot
+        gain = variance / pivot
+        for j in range(start, width):
+            tile[scaled_row, j, block] = gain * tile[pivot_row, j, block]
+    lanes(work.own)[0] += log(pivots)
+    _add_products(work, at_run_time(1), pivot_row, scaled_row, n_blocks)
+    for i in range(0 if keep_all else p + 1, n_slots):
+        if problem.reaches[p, i]:
+            for block in range(n_blocks):
+                tile[scaled_row, i, block] = 0.0 - tile[scaled_row, i, block]
+            _add_multiple(work, i, pivot_row, scaled_row, i, 0 if keep_all else p + 1, n_blocks)
+
+
+@inner
+def _differentiate_tile(problem: Problem, work: Workspace, n_blocks: int) -> None:
+    tile, first, second, entries = lanes(work.tile), lanes(work.own_first), lanes(work.own_second), problem.entries
+    n_slots, n_ratios = len(work.factor), len(work.own_first)
+    spare = n_slots + 2  # from here on, the rows of A E_l B
+    for m in range(n_ratios):
+        for slot in range(n_slots):
+            for j in range(n_slots, work.tile.shape[1]):
+                for block in range(n_blocks):
+                    tile[spare + slot, j, block] = 0.0
+        for entry in range(len(entries)):
+            u, v = entries[entry, 1], entries[entry, 2]
+            if entries[entry, 0] != m:
+                continue
+            _add_products(work, 2 + m, u, v, n_blocks)
+            for block in range(n_blocks):
+                first[m] += tile[u, v, block]
+            for slot in range(n_slots):
+                _add_multiple(work, spare + slot, v, slot, u, n_slots, n_blocks)
+            for other in range(len(entries)):
+                if entries[other, 0] >= m:
+                    value, i, j = splat(0.0), entries[other, 1], entries[other, 2]
+                    for block in range(n_blocks):
+                        value += tile[j, u, block] * tile[v, i, block]
+                    second[entries[other, 0], m] += value
+        for other in range(len(entries)):
+            k, i, j = entries[other, 0], entries[other, 1], entries[other, 2]
+            if k >= m:
+                _add_products(work, 2 + n_ratios + k * (k + 1) // 2 + m, i, spare + j, n_blocks)
+            if k > m:
+                _add_products(work, 2 + n_ratios + k * (k + 1) // 2 + m, spare + j, i, n_blocks)
+
+
+@inner
+def eliminate(problem: Problem, work: Workspace, derivatives: bool) -> None:
+    """Fill `own` and `gram[1]` at the lanes' ratios; with `derivatives`, all that `block_coefficients` lists."""
+    gram, tile, blocks, size = lanes(work.gram), lanes(work.tile), lanes(work.blocks), work.gram.shape[1]
+    for matrix in range(1, len(work.gram) if derivatives else 2):
+        for i in range(size):
+            for j in range(i + 1):
+                gram[matrix, i, j] = 0.0
+    lanes(work.own)[0] = 0.0
+    for k in range(len(work.own_first)):
+        lanes(work.own_first)[k] = 0.0
+        for m in range(k + 1):
+            lanes(work.own_second)[k, m] = 0.0
+    _factor_covariance(problem, work)
+    for start in range(0, work.blocks.shape[2], TILE):
+        n_blocks = min(TILE, work.blocks.shape[2] - start)
+        for slot in range(len(work.factor)):
+            for j in range(work.tile.shape[1]):
+                for block in range(n_blocks):
+                    tile[slot, j, block] = blocks[slot, j, start + block]
+        for slot in range(len(work.factor)):
+            _eliminate_slot(problem, work, slot, n_blocks, derivatives)
+        if derivatives:
+            _differentiate_tile(problem, work, n_blocks)
