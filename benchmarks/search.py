@@ -1,6 +1,7 @@
 """Look for designs on which the default test misses its level, among random small ones with no true gene.
 
-Usage: python benchmarks/search.py [N_DESIGNS [FIRST_SEED]]. It fails if any design misses without a warning.
+Usage: python benchmarks/search.py [test|matest|both [N_DESIGNS [FIRST_SEED]]]
+It fails if any design misses without a warning.
 """
 
 import os
@@ -8,6 +9,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -152,6 +154,10 @@ def shuffled(fit: maxr.MAFit, trial: Trial, run: int) -> np.ndarray:
     return fit.matest(trial.term, trial.contrast, statistics="Fs", n_perm=40, rng=run).p_perm.to_numpy().ravel()
 
 
+def averaged(fit: maxr.MAFit, trial: Trial, run: int) -> np.ndarray:
+    return fit.test(trial.term, trial.contrast).p_tab.to_numpy().ravel()
+
+
 def examine(seed: int, test: Callable = shuffled, n_genes: int = 2000) -> dict:
     """Runs are added while the size is in doubt."""
     trial, p, said = random_trial(seed), [], []
@@ -191,16 +197,20 @@ def summary(rows: pd.DataFrame) -> str:
     return table(header, [*(line(*pair) for pair in rows.groupby("family", sort=False)), line("all", rows)])
 
 
-def main(n_designs: int = N_DESIGNS, first: int = 0) -> None:
+def main(which: str = "both", n_designs: str | int = N_DESIGNS, first: str | int = 0) -> None:
     os.environ |= {"MAXR_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    with ProcessPoolExecutor() as pool:
-        rows = pd.DataFrame(pool.map(examine, range(first, first + n_designs)))
-    print(summary(rows))
-    if (n_designs, first) == (N_DESIGNS, 0):
-        publish("calibration.md", "search", summary(rows))
-    if len(faults := missed(rows)):
-        raise SystemExit(f"These designs miss their level without a warning:\n{faults.to_string()}")
+    seeds, faults = range(int(first), int(first) + int(n_designs)), []
+    for name, test in {"test": averaged, "matest": shuffled}.items():
+        if which in (name, "both"):
+            with ProcessPoolExecutor() as pool:
+                rows = pd.DataFrame(pool.map(partial(examine, test=test), seeds))
+            print(name, summary(rows), sep="\n")
+            faults += missed(rows).assign(test=name).to_dict("records")
+            if seeds == range(N_DESIGNS):
+                publish("calibration.md", f"search {name}", summary(rows))
+    if faults:
+        raise SystemExit(f"These designs miss their level without a warning:\n{pd.DataFrame(faults).to_string()}")
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

@@ -75,6 +75,28 @@ TRIALS = {
 }
 
 
+def cohort(n: int, random: str, term: str = "g", missing: float = 0.0) -> Trial:
+    """Two groups of donors at four times, which make two visits, in six batches that mostly go with the groups."""
+    d, t, rng = np.repeat(range(n), 4), np.tile(np.arange(4.0) - 1.5, n), np.random.default_rng(0)
+    g, v = d % 2, 1 * (t > 0)
+    b = np.where(rng.random(len(d)) < 0.7, 2 * g + rng.integers(2, size=len(d)), rng.integers(6, size=len(d)))
+    z = [dummies(d)] + [dummies(d, v)] * ("d/v" in random) + [dummies(b)] * ("b)" in random)
+    z += [dummies(d) * 0.6 * t[:, None], dummies(d) * (1 + t[:, None] / 2)] * ("(t" in random)
+    effect = (g if term == "g" else t / 2) * 12 / np.sqrt(n)
+    return Trial(
+        design_of(t, d=d, g=g, v=v, b=b), f"~ {term} + {random}", term, None, effect, tuple(z), missing=missing
+    )
+
+
+LARGER = {
+    "100 donors": cohort(100, "(1 | d)"),
+    "60 donors in batches": cohort(60, "(1 | d) + (1 | b)", missing=0.1),
+    "8 donors, three terms": cohort(8, "(1 | d/v) + (1 | b)"),
+    "6 donors, correlated slopes": cohort(6, "(t | d)", "t"),
+    "8 donors, 30% missing": cohort(8, "(1 | d)", missing=0.3),
+}
+
+
 def simulate(trial: Trial, seed: int, n_genes: int = 600, share: float = 0.1) -> tuple[maxr.MAData, np.ndarray]:
     """The data, and which genes are true: the first `share`."""
     rng, true = np.random.default_rng(seed), np.arange(n_genes) < n_genes * share
@@ -97,6 +119,7 @@ def score(p: np.ndarray, true: np.ndarray, family_wise: np.ndarray | None = None
     return {
         "size 5%": (null <= 0.05).mean(),
         "size 0.5%": (null <= 0.005).mean(),
+        "size 0.01%": (null <= 0.0001).mean(),
         "FWER": float((family_wise[~true] <= 0.05).any()),
         "FDP": found[~true].sum() / max(found.sum(), 1),
         "power": found[true].mean() if true.any() else np.nan,

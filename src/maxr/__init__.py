@@ -13,7 +13,7 @@ from maxr._objects.model import MAModel
 from maxr._objects.polish import MedianPolish
 from maxr._objects.raw import RawData
 from maxr._objects.test import MATest
-from maxr._read import from_anndata, load, read_cel, read_geo, read_madata, read_rdata, read_scans
+from maxr._read.objects import from_anndata, load, read_cel, read_geo, read_madata, read_rdata, read_scans
 from maxr._stats.scales import Power, Uninorm
 from maxr._version import __version__
 

@@ -34,7 +34,7 @@ Linkage: TypeAlias = Literal["ward", "average", "complete", "single", "weighted"
 PValue: TypeAlias = Literal["p_tab", "p_perm", "p_fwer", "q_tab", "q_perm"]
 Resample: TypeAlias = Literal["auto", "residuals", "features"]
 Shuffle: TypeAlias = Literal["sample", "flip", "residual"]
-Statistic: TypeAlias = Literal["F1", "F2", "F3", "Fs", "Fm"]
+Statistic: TypeAlias = Literal["F1", "F2", "F3", "Fs", "Fm", "Fb"]
 Transform: TypeAlias = Literal[
     "shift", "glowess", "rlowess", "linlog", "linlogshift", "quantile", "median", "center", "power", "log2", "logcpm"
 ]

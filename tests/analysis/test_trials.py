@@ -119,7 +119,14 @@ def test_shuffled_statistics_borrow_from_the_observed_prior(statistic):
     assert 0.035 < (test.p_perm[4000:] <= 0.05).mean() < 0.06
 
 
-@pytest.mark.parametrize("remedy", [{}, {"statistics": "F1", "ddf": "kenward-roger", "n_perm": 0, "p": "p_tab"}])
+@pytest.mark.parametrize(
+    "remedy",
+    [
+        {},
+        {"statistics": "Fb", "n_perm": 0, "p": "p_tab"},
+        {"statistics": "F1", "ddf": "kenward-roger", "n_perm": 0, "p": "p_tab"},
+    ],
+)
 def test_the_remedies_for_variances_at_zero_hold(remedy):
     trial = units(["000"] * 3 + ["111"] * 3, 3.0)
     trial = trial._replace(random=(trial.random[0] * 0.6,))
@@ -132,17 +139,19 @@ def test_the_remedy_for_shuffles_that_fail_holds():
     trial = units(["00001", "00000", "22222", "111"])._replace(contrast=None)
     trial = trial._replace(random=(3 * dummies(trial.design.d.factorize()[0]),))
     assert any("do not hold their level" in text for text in run(trial, n_runs=2)[1])
-    assert run(trial, statistics="F1", ddf="kenward-roger", n_perm=0, p="p_tab")[0]["size 0.5%"] <= 0.008
+    assert holds(run(trial, statistics="Fb", n_perm=0, p="p_tab")[0])
 
 
 def test_the_remedy_for_genes_with_few_values_holds():
-    trial = units(["00"] * 6 + ["11"] * 6, 6.0)
+    trial = units(["00"] * 6 + ["11"] * 6, 18.0)
+    trial = trial._replace(random=(3 * trial.random[0],))
     data, true = simulate(trial, 0, 4000)
     values = matrix(data)
     values[-800:, ~np.isin(range(24), [0, 2, 12, 14])] = np.nan
     data = make_data(trial.design, values)
     with pytest.warns(UserWarning, match="enough values"):
         (fit := data.fit(trial.formula)).matest("g", statistics="Fs", n_perm=20)
+    assert holds(score(fit.test("g").to_frame().p_tab, true))
     enough = (fit.n_obs >= 12).values
     assert holds(
         score(data.isel(gene=enough).fit(trial.formula).matest("g", n_perm=20).to_frame().p_perm, true[enough])

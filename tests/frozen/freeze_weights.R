@@ -37,6 +37,9 @@ save(sleepstudy, "sleepstudy.tsv")
 x <- model.matrix(~ x + t, design)
 fit <- lmFit(y, x, weights = w)
 moderated <- eBayes(fit)
-save(data.frame(effect = fit$coefficients[, "t"], sigma = fit$sigma, t = moderated$t[, "t"], p = moderated$p.value[, "t"]), "weighted_limma.tsv")
+listed <- topTable(moderated, "t", Inf, confint = TRUE, sort.by = "none")
+save(data.frame(effect = fit$coefficients[, "t"], sigma = fit$sigma, t = moderated$t[, "t"], p = moderated$p.value[, "t"],
+                low = listed$CI.L, high = listed$CI.R, p_trend = eBayes(fit, trend = TRUE)$p.value[, "t"],
+                p_treat = treat(fit, lfc = 0.3)$p.value[, "t"]), "weighted_limma.tsv")
 save(data.frame(each = arrayWeights(y[21:40, ], x, tol = 1e-16, maxiter = 500), by = arrayWeights(y[21:40, ], x, var.group = design$b, tol = 1e-16, maxiter = 500),
                 prior = arrayWeights(y[21:40, ], x, weights = w[21:40, ], method = "reml", tol = 1e-16, maxiter = 500)), "array_weights.tsv")

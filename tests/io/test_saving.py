@@ -69,8 +69,8 @@ def test_cut_off_newer_and_foreign_files_get_a_clear_error(tmp_path):
             maxr.load(path)
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file.attrs["maxr_format_version"] = 2
-    with pytest.raises(FileFormatError, match="version 2.*Upgrade"):
+        file.attrs["maxr_format_version"] = 3
+    with pytest.raises(FileFormatError, match="version 3.*Upgrade"):
         maxr.load(path)
     xr.Dataset({"x": 1}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(FileFormatError, match="not written by"):

@@ -71,7 +71,7 @@ def test_resampled_effects_vary_by_their_standard_error(formula):
     fit = make_data(DESIGN, n_genes=200, sd={"donor": 3}, missing=0.02).fit(formula)
     data, model = fit.to_xarray(), fit._model
     parts = fit.effects("group").values, fit.residuals.values[:, 0], data["variance"].values, data["df"].values[:, -1]
-    resampler = Resampler(model, model.find_one("group"), *parts, "REML")
+    resampler = Resampler(model, model.find_one("group"), *parts[:2], None, *parts[2:], "REML")
     with np.errstate(all="ignore"):
         draws = np.array([resampler(np.random.default_rng(k)) for k in range(60)])
     se = fit.matest("group", "A - B", n_perm=0).se[:, 0]

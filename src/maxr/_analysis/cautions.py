@@ -6,7 +6,7 @@ import numpy as np
 
 from maxr._analysis.measurements import Results
 from maxr._analysis.rehearsal import LEVEL, Choice
-from maxr._analysis.table_tests import upper_tail
+from maxr._analysis.table_tests import Options, upper_tail
 from maxr._arrays import Array
 from maxr._design.degrees import containing_term
 from maxr._design.hypotheses import Hypotheses
@@ -17,7 +17,6 @@ from maxr._stats.testing.shrink import FLOOR
 
 # With more df than this, a gene's null distribution is close to that of any gene with more still.
 _FEW_DF = 5
-_TABLE = "statistics='F1', ddf='kenward-roger', n_perm=0"
 
 
 def _significant(p: Array) -> Array:
@@ -41,7 +40,7 @@ def doubtful_shuffles(name: str, choice: Choice) -> Iterator[str]:
     if choice.size is not None:
         yield (
             f"Shuffles of {scheme.description} do not hold their level for {name!r} on this design: {choice.size:.1%} "
-            f"of simulated null genes reach {LEVEL:.1%}. Go by table p-values, with {_TABLE}."
+            f"of simulated null genes reach {LEVEL:.1%}. Use fit.test(), which needs no shuffles."
         )
     elif scheme.exhaustive and scheme.count + 1 < 20 and not choice.permutation.pooled:
         yield (
@@ -65,13 +64,14 @@ def boundary_df(model: Model, hypotheses: Hypotheses, fit: Results, results: Res
     if np.isfinite(df).any() and (n := int((_significant(p) & ~_significant(cautious)).any(axis=1).sum())):
         yield (
             f"{_genes_are(n)} significant only because the {unit.name!r} variance is estimated as zero, which raises "
-            "Satterthwaite's df. Such small table p-values are too small: use shuffles, or ddf='kenward-roger'."
+            "Satterthwaite's df. Such small table p-values are too small: use fit.test(), shuffles, or "
+            "ddf='kenward-roger'."
         )
 
 
 def sparse_genes(statistics: tuple[str, ...], n_obs: Array, p_own: Array, results: Results) -> Iterator[str]:
     """A gene that missing values leave with few df has longer tails than the pool that it is compared with."""
-    name = next((name for name in ("Fs", "F1", "Fm") if name in statistics), None)
+    name = next((name for name in ("Fs", "F1", "Fm", "Fb") if name in statistics), None)
     tested = ~np.isnan(p_own).all(axis=1)
     sparse = n_obs < np.median(n_obs[tested])
     if name is None or not sparse.any():
@@ -82,5 +82,22 @@ def sparse_genes(statistics: tuple[str, ...], n_obs: Array, p_own: Array, result
     if n := int(doubtful.any(axis=1).sum()):
         yield (
             f"{_genes_are(n)} significant by {name}'s pooled p-value alone, with far fewer values than most. Such "
-            "pooled p-values are too small: keep only the genes with enough values (fit.n_obs), and fit again."
+            "pooled p-values are too small: use fit.test(), or keep only the genes with enough values (fit.n_obs)."
+        )
+
+
+def variable_hits(
+    prior_variance: Array, prior_df: float, fit: Results, results: Results, options: Options
+) -> Iterator[str]:
+    """The prior has one smooth hump, so it shrinks the variance of a gene far outside that too much."""
+    df, found = fit["df"][:, -1], _significant(results["p_tab"][..., options.statistics.index("Fb")]).any(axis=1)
+    tail = upper_tail(fit["variance"][:, -1] / prior_variance, np.where(df > 0, df, np.nan), np.full(len(df), prior_df))
+    own = np.nan_to_num(results["effect"] / results["se"]) ** 2
+    doubtful = (
+        found & (tail < 1e-3) & ~(upper_tail(own, np.ones(own.shape), results["df_den"][..., 0]) < 1e-3).any(axis=1)
+    )
+    if (n := int(doubtful.sum())) >= max(3, 0.02 * found.sum()) and (results["df_num"] == 1).all():
+        yield (
+            f"{_genes_are(n)} significant, but far more variable than the prior allows for, so their p-values may be "
+            "too small. Look at their values, or use matest with shuffles."
         )

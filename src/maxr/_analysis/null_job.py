@@ -28,6 +28,7 @@ class Pool(NamedTuple):
     df: Array
     components: ComponentPrior
     moderation: VariancePrior | None
+    ratios: Any  # a mixed model's RatioPrior, for Fb
     is_null: Array  # False for a gene that counts only toward each shuffle's maximum
 
 
@@ -83,7 +84,7 @@ class NullJob:
         from maxr._stats.testing.mixed_null import NullRecipe, OwnFit, null_engine
 
         rescale = self.options.ddf == "kenward-roger" and "F1" in self.options.statistics
-        recipe = NullRecipe(self.split.tested.shape[1], self.options.method, rescale, "Fm" in self.options.statistics)
+        recipe = NullRecipe(self.split.tested.shape[1], self.options.method, rescale, self.options.moderates)
         layout, own = (
             self.engine.layout(weights is None and not gaps),
             OwnFit(self.pool.variance[genes], self.pool.df[genes, -1]),
@@ -124,7 +125,9 @@ class NullJob:
         for name in self.options.statistics:
             if name in BORROWING:
                 out.append(fit.at(components.variances(name, fit.variance))[..., 0])
-            elif name == "Fm" and self.pool.moderation is not None:
+            elif name == "Fb" and fit.averaged is not None:
+                out.append(fit.averaged(self.pool.ratios.of(genes))[..., 0])
+            elif name in ("Fm", "Fb") and self.pool.moderation is not None:
                 parts = fit.moderation(components.variances("F3", fit.variance))
                 out.append(self.pool.moderation.of(genes).moderated(Moderation(*(part[..., 0] for part in parts))))
             else:

@@ -82,18 +82,19 @@ class Permutation(NamedTuple):
             genes, values, split = genes[by_name], values[np.ix_(rows, by_name)], split.reordered(rows)
             weights = None if weights is None else weights[np.ix_(rows, by_name)]
         moderation = table.moderation[h].of(genes) if table.moderation else None
+        ratios = options.prior.of(genes) if options.prior else None
         variance, df = fit["variance"][genes], fit["df"][genes]
-        pool = Pool(values, weights, variance, df, table.components.of(genes), moderation, np.isin(genes, null))
+        pool = Pool(values, weights, variance, df, table.components.of(genes), moderation, ratios, np.isin(genes, null))
         uneven = len(genes) if weights is not None else np.isnan(values).any(axis=0).sum()
         cells = len(genes) * (1 + split.tested.shape[1]) + values.size * isinstance(self.scheme, SignFlips)
         if model.random and uneven < len(genes):
             size = len(model.kept) + model.engine.layout(plain=True).edges[-1]
-            derivatives = options.ddf == "kenward-roger" or "Fm" in options.statistics
+            derivatives = options.ddf == "kenward-roger" or options.moderates
             cells += len(genes) * size * (size if derivatives else 1)
         cells += uneven * (model.engine.cells(plain=False) if model.random else len(model.kept) * split.tested.shape[1])
         batch = int(np.clip(2**18 // (cells + split.tested.size), 1, 64))
         ours = table.results["F"][slice(None) if self.pooled else genes, h]
-        options = options._replace(trend=None)  # it is in the prior
+        options = options._replace(trend=None, prior=None)  # the pool has its share of those
         return NullJob(model.engine, split, self.scheme, pool, options, ours, self.pooled, batch), genes
 
     def _count(self, job: NullJob, executor: Any, advance: Callable[[int], object]) -> tuple[Array, Array, Array]:

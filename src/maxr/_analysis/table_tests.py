@@ -17,10 +17,11 @@ from maxr._stats.models.fixed import FixedGenes
 from maxr._stats.models.least_squares import orthonormal
 from maxr._stats.models.status import Status, has_result, labels
 from maxr._stats.models.wald import Blocks, Covariance, wald
+from maxr._stats.testing.f_tails import statistic_of
 from maxr._stats.testing.moderate import VariancePrior
 from maxr._stats.testing.shrink import ComponentPrior
 
-STATISTICS = ("F1", "F2", "F3", "Fs", "Fm")
+STATISTICS = ("F1", "F2", "F3", "Fs", "Fm", "Fb")
 BORROWING = ("F2", "F3", "Fs")
 DDF = ("satterthwaite", "containment", "kenward-roger")
 
@@ -30,6 +31,12 @@ class Options(NamedTuple):
     method: str
     ddf: str
     trend: Array | None  # what a prior follows: one number a gene
+    lfc: float = 0  # Fb tests whether an effect is larger than this
+    prior: Any = None  # a mixed model's RatioPrior, for Fb
+
+    @property
+    def moderates(self) -> bool:
+        return not {"Fm", "Fb"}.isdisjoint(self.statistics)
 
 
 class TableResults(NamedTuple):
@@ -49,7 +56,8 @@ class TableJob:
 
     def __call__(self, task: tuple[Measurements, Results]) -> Results:
         measurements, fit = task
-        names = ["F1", "unscaled", "spread", "df", "moderation_df", "effect", "se", *_borrowed(self.options)]
+        names = ["F1", "unscaled", "spread", "df", "moderation_df", "effect", "se", "unit", *_borrowed(self.options)]
+        names += ["Fb", "Fb_df", "Fb_effect", "Fb_se"] if self.options.prior else []
         out = {name: np.full((measurements.n_genes, len(self.hypotheses.sizes)), np.nan) for name in names}
         for genes, fixed in self.engine.groups(*measurements.load(), fit["fitted"]):
             part = {name: array[genes] for name, array in fit.items()}
@@ -76,6 +84,7 @@ class TableJob:
         own, spread = wald(estimates, fixed.covariance(self.span, fit["variance"]), self.hypotheses)
         df = fixed.dof[:, None]
         result = {"F1": own, "unscaled": own, "se": spread, "spread": fit["variance"], "df": df, "moderation_df": df}
+        result["unit"] = spread / fit["variance"]
         result |= {name: own * fit["variance"] / fit[name] for name in _borrowed(self.options)}
         return estimates, result, np.ones(own.shape, dtype=bool)
 
@@ -85,7 +94,8 @@ class TableJob:
         from maxr._stats.models.mixed.genes import is_restricted
 
         variance, options, each = fit["variance"], self.options, np.arange(len(fit["variance"]))
-        mixed = Estimates(self.engine.mixed(fixed), self.span, is_restricted(options.method))
+        genes = self.engine.mixed(fixed)
+        mixed = Estimates(genes, self.span, is_restricted(options.method))
         estimates, uncertainty = mixed.at(variance)
 
         def test(matrices: Array) -> tuple[Array, Array]:
@@ -94,14 +104,16 @@ class TableJob:
         own, spread = test(uncertainty.covariance)
         result = {"F1": own, "unscaled": own, "se": spread, "spread": spread}
         if options.ddf == "satterthwaite" or "Fm" in options.statistics:
-            observed = options.method in ("REML", "ML")
-            result["df"] = result["moderation_df"] = satterthwaite(uncertainty, self.hypotheses, observed)
+            covariance = uncertainty.for_table_df(options.method)
+            result["df"] = result["moderation_df"] = satterthwaite(uncertainty, self.hypotheses, covariance)
         if options.ddf == "kenward-roger":
             adjusted, result["df"], factors = kenward_roger(uncertainty, self.hypotheses)
             rescaled, result["se"] = test(adjusted)
             result["F1"] = rescaled * factors
         if options.ddf == "containment":
             result["df"] = fit["containment"][:, None]
+        if options.prior:
+            result |= self._averaged(genes, uncertainty, fit)
         spreads = {}
         for name in _borrowed(options):
             result[name], spreads[name] = wald(estimates, mixed.covariance(fit[name]), self.hypotheses)
@@ -109,6 +121,19 @@ class TableJob:
             # Relative to the mean variances, or what missing values add to a covariance would be shrunk as noise.
             result["spread"] = spread / spreads["F3"]
         return estimates, result, np.column_stack([uncertainty.determined(b) for b in self.hypotheses.each()])
+
+    def _averaged(self, genes: Any, uncertainty: Any, fit: Results) -> Results:
+        from maxr._stats.testing.posterior import average, own_dfs
+
+        prior, found = self.options.prior._replace(log_variance=fit["prior"]), []
+        at_own, at_points = own_dfs(uncertainty, genes.layout, self.hypotheses, prior.points)
+        for h, rows in enumerate(self.hypotheses.each()):
+            dfs, problem = (
+                (at_own[:, h], None if at_points is None else at_points[:, h]),
+                genes.testing(rows @ self.span),
+            )
+            found.append(average(problem, genes.layout, prior, fit["variance"], dfs, len(rows), self.options.lfc))
+        return dict(zip(["Fb", "Fb_df", "Fb_effect", "Fb_se"], np.transpose(found, (1, 2, 0))))
 
 
 def _borrowed(options: Options) -> list[str]:
@@ -133,9 +158,11 @@ def table_tests(
     per_gene |= {name: components.variances(name, known) for name in _borrowed(options)}
     # In a fixed model, a gene with no variance of its own is fitted at the mean one, and Fm puts the prior's there.
     on_prior = np.isin(fit["status"], labels(np.array([Status.TOO_FEW_VALUES, Status.NO_RESIDUAL_VARIANCE])))
-    on_prior &= "Fm" in options.statistics and options.method != "noest" and not model.random
+    on_prior &= options.moderates and options.method != "noest" and not model.random
     per_gene |= {"fitted": fitted | on_prior}
     per_gene["variance"] = np.where(on_prior[:, None], components.mean, fit["variance"])
+    if options.prior:  # each slab gets its own genes' share
+        per_gene["prior"], options = options.prior.log_variance, options._replace(prior=options.prior.of(slice(0)))
     rows, edges = hypotheses.on_basis
     effects = hypotheses.effects if hypotheses.on_basis.sizes.max() > 1 else []
     span = orthonormal(np.vstack([rows, *effects]).T).T
@@ -149,26 +176,50 @@ def table_tests(
     why = np.where(np.isnan(found["unscaled"]), Status.NOT_ESTIMABLE, Status.TOO_FEW_VALUES)
     status = np.where(fitted[:, None] & ~tested, labels(why), fit["status"][:, None])
     moderated = tested | (on_prior[:, None] & (found["unscaled"] >= 0))
-    for_fm = ("effect", "unscaled", "spread", "moderation_df")
+    for_fm = ("effect", "unit", "unscaled", "spread", "moderation_df")
     found = {name: np.where(moderated if name in for_fm else tested, array, np.nan) for name, array in found.items()}
     df = {"F1": found["df"], "Fs": found["df"], "F2": np.where(tested, np.inf, np.nan)}
     df["F3"] = df["F2"]
-    priors = []
-    if "Fm" in options.statistics:
+    priors, df_num = [], np.tile(np.diff(edges), (len(fitted), 1))
+    if "Fm" in options.statistics or (options.moderates and not model.random):
         own = np.where(on_prior[:, None], 0, found["spread"])
         priors = [VariancePrior.learn(*pair, options.trend) for pair in zip(own.T, found["moderation_df"].T)]
         each = zip(priors, own.T, found["moderation_df"].T)
         posterior = np.column_stack([prior.posterior(variance, df) for prior, variance, df in each])
         found["Fm"] = found["unscaled"] * found["spread"] / np.where(posterior > 0, posterior, np.nan)
         df["Fm"] = found["moderation_df"] + [prior.df for prior in priors]
-    df_num = np.tile(np.diff(edges), (len(fitted), 1))
+    if options.prior:
+        df["Fb"] = found["Fb_df"]
+    elif "Fb" in options.statistics:  # with one variance it is Fm, on no more df than all genes have together
+        df["Fb"] = np.minimum(df["Fm"], np.nansum(found["moderation_df"], axis=0))
+        found["Fb_se"], found["Fb_effect"] = np.sqrt(found["unit"] * posterior), found["effect"]
+        found["Fb"] = _beyond(options.lfc, found["effect"], found["Fb_se"], df["Fb"]) if options.lfc else found["Fm"]
     p = {name: upper_tail(found[name], df_num, df[name]) for name in {"F1", *options.statistics}}
     out = {
         key: np.stack([source[name] for name in options.statistics], axis=-1)
         for key, source in {"F": found, "df_den": df, "p_tab": p}.items()
     }
     out |= {"df_num": df_num, "effect": found["effect"], "se": found["se"], "status": status}
+    if "Fb" in options.statistics:
+        # Fb's estimate is its own, where it depends on the variances.
+        out["effect_used"], out["se_used"] = (
+            np.where(df_num == 1, found[f"Fb_{name}"], out[name]) for name in ("effect", "se")
+        )
+        out["effect"] = out["effect_used"] if options.statistics == ("Fb",) else out["effect"]
     return TableResults(out, p["F1"], components, priors)
+
+
+def _beyond(lfc: float, effect: Array, se: Array, df: Array) -> Array:
+    """The F whose tail is the p-value of |effect| > lfc (McCarthy and Smyth 2009)."""
+    p = scipy.special.stdtr(df, (lfc - np.abs(effect)) / se) + scipy.special.stdtr(df, (-lfc - np.abs(effect)) / se)
+    return statistic_of(p, 1, df)
+
+
+def beyond_threshold(results: Results, lfc: float) -> Results:
+    """The results of F1 alone, as the test of |effect| > lfc."""
+    statistic = _beyond(lfc, results["effect"], results["se"], results["df_den"][..., 0])[..., None]
+    p = upper_tail(statistic, results["df_num"][..., None], results["df_den"])
+    return results | {"F": statistic, "p_tab": p, "effect_used": results["effect"], "se_used": results["se"]}
 
 
 def upper_tail(statistic: Array, df_num: Array, df_den: Array) -> Array:

@@ -18,6 +18,7 @@ from maxr._errors import DesignError
 from maxr._parallel.progress import progress_bar
 from maxr._stats.models.status import has_result
 from maxr._stats.testing.misfit import Sample
+from maxr._stats.testing.moderate import VariancePrior
 from maxr._stats.testing.shrink import typical_ratios
 
 _GENES_CHECKED = 600
@@ -27,6 +28,7 @@ class Outcome(NamedTuple):
     results: Results  # (gene, hypothesis, ...)
     shuffles: list[dict[str, Any]]  # what was done for each hypothesis
     cautions: list[str]
+    moderation: list[VariancePrior]  # Fm's prior, for each hypothesis
 
 
 def test_genes(
@@ -59,12 +61,13 @@ def test_genes(
     )
     said += cautions.variance_floor(fit["variance"]) if "Fs" in options.statistics else []
     if not choices:
-        said += cautions.boundary_df(model, hypotheses, fit, table.results) if options.ddf == "satterthwaite" else []
-        return Outcome(table.results, [], said)
+        on_satterthwaite = options.ddf == "satterthwaite" and options.statistics[0] != "Fb"
+        said += cautions.boundary_df(model, hypotheses, fit, table.results) if on_satterthwaite else []
+        return Outcome(table.results, [], said, table.moderation)
     results, done = _shuffle(choices, ObservedTest(measurements, fit, names, options, table), plan, executor, progress)
     said += [text for pair in zip(hypotheses.names, choices) for text in cautions.doubtful_shuffles(*pair)]
     said += cautions.sparse_genes(options.statistics, fit["n_obs"], table.p_own, results) if plan.pool else []
-    return Outcome(results, done, said)
+    return Outcome(results, done, said, table.moderation)
 
 
 def _shuffle(

@@ -3,7 +3,9 @@
 import argparse
 from typing import Any
 
+from maxr._analysis.table_tests import STATISTICS
 from maxr._cli import commands
+from maxr._design.schemes import SHUFFLES
 from maxr._errors import warn
 from maxr._requests.apply_transform import METHODS
 from maxr._version import __version__
@@ -43,6 +45,17 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("--random", metavar="R", help="its random terms, such as '~ Array + Sample'")
     run.add_argument("--covariate", metavar="NAME", action="append", help="a column that is an amount; may be repeated")
     run.add_argument("--term", metavar="T", required=True, help="the term to test")
+    run.add_argument(
+        "--contrast", metavar="C", action="append", help="such as 'b - a', 'pairwise' or 'rest'; may be repeated"
+    )
+    run.add_argument(
+        "--statistic",
+        choices=STATISTICS,
+        action="append",
+        help="may be repeated; the table has Fs, or else the last (default: F1 to Fs)",
+    )
+    run.add_argument("--shuffle", choices=SHUFFLES, default="sample", help="what to shuffle (default: %(default)s)")
+    run.add_argument("--within", metavar="COLUMN", help="a design column inside whose levels the labels stay")
     methods = [method for method in METHODS if method != "power"]  # it needs an option of its own
     run.add_argument(
         "--transform",

@@ -18,7 +18,7 @@ from maxr._io.text.source import existing_file
 from maxr._objects.data import MAData
 from maxr._objects.interface import bordered_table
 from maxr._objects.test import MATest
-from maxr._read import from_anndata, read_madata
+from maxr._read.objects import from_anndata, read_madata
 from maxr._stats.scales import Power
 from maxr.datasets import simulate
 
@@ -38,7 +38,9 @@ def demo(options: Namespace) -> None:
 def run(options: Namespace) -> None:
     with _outputs(options.out, *_TEST_FILES) as drafts, _cluster(options.scheduler) as executor:
         fit = _read(options).fit(options.formula, random=options.random, covariate=options.covariate, executor=executor)
-        test = fit.matest(options.term, n_perm=options.n_perm, rng=options.seed, executor=executor).adj_pval()
+        chosen = {"statistics": options.statistic} if options.statistic else {}
+        shuffles = {"n_perm": options.n_perm, "shuffle": options.shuffle, "within": options.within, "rng": options.seed}
+        test = fit.matest(options.term, _contrasts(options), executor=executor, **chosen, **shuffles).adj_pval()
         _write_test(test, drafts)
     _print_test(test, options.out)
 
@@ -61,6 +63,10 @@ def polish(options: Namespace) -> None:
             write_table(pd.DataFrame(result.fitted_original.to_pandas()), drafts[1])
             for draw, draft in zip(drawings.values(), drafts[2:]):
                 draw().savefig(draft, format="png", dpi=150)
+
+
+def _contrasts(options: Namespace) -> str | list[str] | None:
+    return options.contrast[0] if len(options.contrast or []) == 1 else options.contrast
 
 
 def _is_anndata(path: str) -> bool:

@@ -16,7 +16,8 @@ DESIGN, ANNOTATION = "design", "annotation"
 GRID = ("metarow", "metacol", "row", "col")
 # Every name that the package gives a dimension or a variable. A user's column of such a name is stored under another.
 _RESERVED_SINCE_2 = frozenset(
-    {"weights", "mean_weight", "correlation", "pair", "ci_low", "ci_high", "se_used", "prior_variance", "prior_trend"}
+    {"weights", "mean_weight", "correlation", "pair", "effect_used", "se_used", "library", "weight_curve"}
+    | {"prior_point", "prior_mass", "prior_ratio", "prior_scale", "prior_variance", "prior_trend"}
 )
 RESERVED = _RESERVED_SINCE_2 | frozenset(
     {"array", "dye", "gene", "spot", "rep", "component", "level", "contrast", "statistic", "draw"}

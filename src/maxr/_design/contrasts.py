@@ -23,7 +23,7 @@ Value = float | tuple[float, ...]  # a number, or weights on the levels
 def read_contrasts(contrast: Any, levels: Sequence[str], balanced: bool) -> dict[str, Array]:
     """`balanced` asks that each contrast's weights add up to zero."""
     named: dict[str, Array] = {}
-    for name, written in _items(contrast, levels):
+    for name, written in _items(contrast, levels, balanced):
         weights = _weights(written, levels, balanced)
         name = (
             str(name)
@@ -47,9 +47,12 @@ def read_contrasts(contrast: Any, levels: Sequence[str], balanced: bool) -> dict
     return named
 
 
-def _items(contrast: Any, levels: Sequence[str]) -> list[tuple[Any, Any]]:
+def _items(contrast: Any, levels: Sequence[str], balanced: bool) -> list[tuple[Any, Any]]:
     if isinstance(contrast, str) and contrast == "pairwise":
         return [(f"{a} - {b}", {a: 1, b: -1}) for a, b in itertools.combinations(levels, 2)]
+    if isinstance(contrast, str) and contrast == "rest" and not (contrast in levels and not balanced):
+        others = -1 / max(len(levels) - 1, 1)
+        return [(f"{a} - rest", {b: 1 if a == b else others for b in levels}) for a in levels]
     if isinstance(contrast, pd.DataFrame):
         unnamed = isinstance(contrast.index, pd.RangeIndex)
         return [(None if unnamed else name, row.to_dict()) for name, row in contrast.iterrows()]

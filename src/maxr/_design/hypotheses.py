@@ -57,6 +57,9 @@ def _comparison(term: Term, weights: Array, levels: Sequence[str]) -> str:
     slope = ":".join(covariate.name for covariate in term.covariates)
     if not term.factors:
         return f"{'' if weights[0] == 1 else f'{weights[0]:g} * '}slope of {slope}"
+    others = weights[weights != weights.max()]
+    if weights.max() == 1 and len(others) == len(weights) - 1 > 1 and np.allclose(others, -1 / len(others)):
+        return f"slope of {slope} in " * bool(slope) + f"{levels[int(weights.argmax())]} - mean of the others"
     return f"slope of {slope} in " * bool(slope) + written_out(weights.round(10), levels)
 
 

@@ -52,12 +52,12 @@ def schemes(model: Model, split: Split, name: str, plan: Plan, ratios: Array) ->
         return
     flips = _flips(model, split, plan, ratios)
     if plan.shuffle == "flip":
-        yield from _at_least_one(flips, f"There is only one array, so {name!r} has nothing to flip. Use n_perm=0.")
+        yield from _at_least_one(flips, f"There is only one array, so {name!r} has nothing to flip. Use fit.test().")
         return
     n_rep = model.channels.n_rep
     labels = split.labels[::n_rep]
     if not np.array_equal(np.repeat(labels, n_rep), split.labels):
-        yield from _at_least_one(flips, f"{name!r} differs between the spots of one array. Use n_perm=0.")
+        yield from _at_least_one(flips, f"{name!r} differs between the spots of one array. Use fit.test().")
         return
     seen: set[str] = set()
 
@@ -70,7 +70,7 @@ def schemes(model: Model, split: Split, name: str, plan: Plan, ratios: Array) ->
 
     if plan.within is not None or not model.random:
         within = Within(np.zeros(len(labels), dtype=int)) if plan.within is None else _named(model, plan.within)
-        remedy = "Use n_perm=0 for table p-values" + (", or leave `within` out." if plan.within else ".")
+        remedy = "Use fit.test(), or n_perm=0" + (", or leave `within` out." if plan.within else ".")
         yield from _at_least_one(
             moves(within),
             f"Shuffling {name!r} {exchanges(model, labels, within)[0].description} only gives the observed design "
@@ -80,7 +80,7 @@ def schemes(model: Model, split: Split, name: str, plan: Plan, ratios: Array) ->
         return
     yield from _at_least_one(
         _for_mixed(model, split, moves, flips),
-        f"No shuffle changes the test of {name!r}. Use n_perm=0 for table p-values.",
+        f"No shuffle changes the test of {name!r}. Use fit.test(), or n_perm=0.",
     )
 
 

@@ -48,7 +48,7 @@ class LabelShuffles:
                 return moved
             moved[lost] = self._move(self._sources(start, stop, attempt)[lost])
             lost[lost] = _loses_rank(moved[lost])
-        raise DesignError(f"Nearly every shuffle confounds {listing([self._name])} with another term. Use n_perm=0.")
+        raise DesignError(f"Nearly every shuffle confounds {listing([self._name])} with another term. Use fit.test().")
 
     def sample(self) -> Array:
         """A few shuffles, as `draw` gives them."""

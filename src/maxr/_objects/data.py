@@ -246,7 +246,7 @@ class MAData(Experiment):
             progress: Show a bar. By default one shows once a terminal or notebook has waited a second.
 
         Returns:
-            Every gene's variances and status. `MAFit.matest` comes next.
+            Every gene's variances and status. `MAFit.test` comes next.
 
         Examples:
             >>> data = maxr.datasets.simulate("one-dye", 200).create_data()

@@ -24,7 +24,7 @@ from maxr._parallel.threads import single_threaded_blas
 from maxr._requests.plain_inputs import derive, measurements_of, model_of
 from maxr._requests.run_clustering import run_clustering, run_fom
 from maxr._requests.run_fit import run_fit
-from maxr._requests.run_test import Request, checked_options, run_test
+from maxr._requests.run_test import NO_SHUFFLES, Request, checked_options, run_test
 from maxr._seeds import seed_of
 from maxr._types import (
     Contrast,
@@ -169,6 +169,49 @@ class MAFit(Designed):
         table = pd.concat(frames, names=["term"]).swaplevel()[["F", "df_num", "df_den", "p_tab", "q_tab", "status"]]
         return table.iloc[np.arange(len(table)).reshape(len(frames), -1).T.ravel()]
 
+    def test(
+        self,
+        term: str | Sequence[str],
+        contrast: Contrast | None = None,
+        *,
+        joint: bool = False,
+        lfc: float = 0,
+        trend: Trend | None = True,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> MATest:
+        """Test a term, or contrasts between its levels, for every gene. This is the test that we recommend.
+
+        Its statistic, Fb, averages each gene's p-value over what the gene's variances could be, given its residuals
+        and a prior learnt from all genes. For a fixed model that is limma's moderated test. It needs no shuffles. With
+        under 30 genes it is F1 with Kenward-Roger df.
+
+        Args:
+            term: One term, or a list to test together. A random term is refitted as fixed, with a warning.
+            contrast: ``"pairwise"``; ``"rest"``, for each level against the mean of the others; text such as
+                ``"AJ - B6"``; a list of such; ``{name: {level: weight}}``; or a matrix with one row a contrast. None
+                gives the term's F test.
+            joint: Test all contrasts in one F test, not each alone.
+            lfc: Test whether the effect is larger than this in size, as limma's ``treat`` does.
+            trend: What the prior variance follows: True for the genes' means, a gene column such as a peptide count,
+                one number a gene, or False for nothing.
+            executor: A ``dask.distributed.Client`` or any ``concurrent.futures.Executor``. It never changes the result.
+            progress: Show a bar. By default one shows once a terminal or notebook has waited a second.
+
+        Returns:
+            The test, with `MATest.q_tab` by Benjamini and Hochberg. `MATest.top_table` comes next.
+
+        Examples:
+            >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+            >>> test = data.fit("~ Treatment + (1 | Sample)").test("Treatment", "B - A")
+            >>> test.top_table(2)[["comparison", "differential"]].values.tolist()
+            [['B - A', True], ['B - A', True]]
+        """
+        if isinstance(lfc, bool) or not isinstance(lfc, Real) or not 0 <= lfc < np.inf:
+            raise ValueError(f"lfc is {lfc!r}. Give a number of at least 0, on the scale of the values.")
+        request = (term, contrast, joint, trend)
+        return self._test(*request, "Fb", "satterthwaite", float(lfc), NO_SHUFFLES, executor, progress).adj_pval()
+
     def matest(
         self,
         term: str | Sequence[str],
@@ -196,17 +239,17 @@ class MAFit(Designed):
         - ``"F3"`` takes the mean over genes.
         - ``"Fs"`` shrinks each variance component toward the other genes' (Cui et al. 2005). Tables show it by default.
         - ``"Fm"`` is limma's moderated F (Smyth 2004), extended to mixed models.
+        - ``"Fb"`` averages over the variances; see `test`.
 
         The table p-values of F2 and F3 are far too small for noisy genes, so use their permutation p-values.
 
         Args:
             term: One term, or a list to test together. A random term is refitted as fixed, with a warning.
-            contrast: ``"pairwise"``, text such as ``"AJ - B6"``, a list of such, ``{name: {level: weight}}``, or a
-                matrix with one row a contrast. None gives the term's F test.
+            contrast: As for `test`.
             joint: Test all contrasts in one F test, not each alone.
-            statistics: Any of ``"F1"``, ``"F2"``, ``"F3"``, ``"Fs"`` and ``"Fm"``.
+            statistics: Any of ``"F1"``, ``"F2"``, ``"F3"``, ``"Fs"``, ``"Fm"`` and ``"Fb"``.
             ddf: A mixed model's denominator df: ``"satterthwaite"``, ``"containment"`` or ``"kenward-roger"``.
-            trend: What Fm's prior variance follows: True for the genes' means, a gene column, or one number a gene.
+            trend: What Fm's and Fb's prior follows: True for the genes' means, a gene column, or one number a gene.
             n_perm: How many shuffles, or 0 for none. If the design has no more, each distinct one is used once.
             shuffle: ``"sample"`` moves labels between or within units, or flips signs, as the design calls for.
                 ``"flip"`` flips the signs of whole units' residuals, and allows for unequal noise and responses.
@@ -232,13 +275,28 @@ class MAFit(Designed):
             raise ValueError(f"critical is {critical!r}. Give a quantile above 0 and at most 1.")
         check_choice("shuffle", shuffle, SHUFFLES)
         plan = Plan(check_count("n_perm", n_perm, 0), shuffle, within, bool(pool), float(critical), seed_of(rng))
+        return self._test(term, contrast, joint, trend, statistics, ddf, 0, plan, executor, progress)
+
+    def _test(
+        self,
+        term: str | Sequence[str],
+        contrast: Contrast | None,
+        joint: bool,
+        trend: Trend | None,
+        statistics: str | Sequence[str],
+        ddf: str,
+        lfc: float,
+        plan: Plan,
+        executor: Executor | None,
+        progress: bool | None,
+    ) -> MATest:
         names = [term] if isinstance(term, str) or not np.iterable(term) else list(term)
         with single_threaded_blas():
             fit = self._with_fixed(names, executor, progress)
             terms = list(dict.fromkeys(found for name in names for found in fit._model.find(name)))
             request = Request(terms, names[0] if names else "", contrast, joint, trend)
-            options = checked_options(statistics, fit._data, ddf, trend, fit._model)
-            return MATest._of(run_test(fit._data, fit._model, request, options, plan, executor, progress))
+            options = checked_options(statistics, fit._data, ddf, trend, fit._model)._replace(lfc=lfc)
+            return MATest._of(run_test(fit._data, fit._model, request, options, plan, executor, progress, fit._cache))
 
     def _with_fixed(self, names: list[str], executor: Executor | None, progress: bool | None) -> "MAFit":
         """This fit, or one in which the named random terms are fixed."""

@@ -12,6 +12,7 @@ from maxr._io.anndata.results import with_results
 from maxr._io.text.source import PathLike
 from maxr._objects.base import count, shortened, view_of, without_coords, write_report
 from maxr._objects.experiment import Designed
+from maxr._requests.prior_table import prior_of
 from maxr._requests.read_results import RESULTS, Results, adjusted
 from maxr._requests.scanpy_groups import ranked_groups
 from maxr._types import Adjustment, AnnData, AnnDataLike, PValue, Statistic
@@ -21,7 +22,7 @@ class MATest(Designed):
     """The tests of one term or its contrasts. It keeps the fit and the data that it came from, for `report`."""
 
     __slots__ = ()
-    _made_by = "MAFit.matest()"
+    _made_by = "MAFit.test() or MAFit.matest()"
 
     @property
     def F(self) -> xr.DataArray:
@@ -78,6 +79,18 @@ class MATest(Designed):
         """`p_perm` after `adj_pval`."""
         return self._result("q_perm")
 
+    @property
+    def prior(self) -> xr.Dataset:
+        """Fb's prior. A gene lies at a ``point`` with the chance ``mass``.
+
+        There each component's variance is ``ratio`` times the residual's, which is scaled inverse chi-square on ``df``
+        around the gene's ``variance`` times ``scale``. A ratio is NaN where genes keep their own. ``trend`` is what
+        ``variance`` follows.
+        """
+        if "prior_mass" not in self._data:
+            raise AttributeError("This test has no prior: use fit.test(), or matest with 'Fb', on 30 genes or more.")
+        return view_of(prior_of(self._data))
+
     def _result(self, name: str) -> xr.DataArray:
         if name not in self._data:
             raise AttributeError(self._results.why_absent(name))
@@ -128,7 +141,7 @@ class MATest(Designed):
         Returns:
             A row for each gene and contrast, indexed by gene, with the results and the genes' annotation.
             ``comparison`` says what ``effect`` is. With one df, ``t`` is the signed root of F, and ``se`` is
-            ``effect / t``.
+            ``effect / t``. ``ci_low`` and ``ci_high`` bound its 95% interval. With `lfc`, F is that test's alone.
 
         Examples:
             >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
@@ -214,7 +227,7 @@ class MATest(Designed):
             (200, ('A', 'B', 'C'))
         """
         test, statistic = self._adjusted, self._results.statistic(statistic)
-        results = ["contrast", "t", "flagged", "comparison", *RESULTS]
+        results = ["contrast", "t", "flagged", "comparison", "mean", "n_obs", "ci_low", "ci_high", *RESULTS]
         tables = {name: test.top_table(None, statistic, name) for name in self._results.contrasts()}
         tables = {name: table.loc[:, table.columns.isin(results)] for name, table in tables.items()}
         groups, params = ranked_groups(test._data, tables, self._results.p_name(None, "p"))
@@ -237,6 +250,12 @@ class MATest(Designed):
         facts = {"contrasts": shortened(data.indexes["contrast"]), "statistics": shortened(data.indexes["statistic"])}
         facts["effect"] = "; ".join(list(self._results.comparisons.values())[:8]) + "; ..." * (
             data.sizes["contrast"] > 8
+        )
+        facts |= {"tested": f"|effect| > {data.attrs['lfc']:g}"} if data.attrs.get("lfc") else {}
+        facts |= (
+            {"prior": f"{data.attrs['prior_df']:.3g} df" + ", with a trend" * ("prior_trend" in data)}
+            if "prior_mass" in data
+            else {}
         )
         facts |= {"df": data.attrs["ddf"], "shuffles": "none"}
         if shuffles:

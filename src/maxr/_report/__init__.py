@@ -54,7 +54,7 @@ def render(test: MATest) -> str:
         genes=_gene_table(genes[:_MOST_ROWS]),
         left_out=max(len(genes) - _MOST_ROWS, 0),
         steps=[describe(step) for step in test.history],
-        seed=next(step["rng"] for step in reversed(test.history) if step["step"] == "matest"),
+        seed=next((step["rng"] for step in reversed(test.history) if step["step"] == "matest"), None),
         versions=", ".join(f"{name} {number}" for name, number in libraries.items()),
     )
 

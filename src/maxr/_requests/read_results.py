@@ -6,6 +6,7 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
 
 from maxr._arrays import Array
@@ -93,12 +94,20 @@ class Results:
         genes = annotation_table(self.dataset)
         found = {name: self.column(name, statistic, contrast) for name in RESULTS if name in self.dataset}
         effect, se = found.pop("effect"), found.pop("se")
-        t = np.where(found["df_num"] == 1, np.sign(effect) * np.sqrt(found["F"]), np.nan)
-        se = np.divide(effect, t, out=se.copy(), where=np.abs(t) > 0)
+        if "se_used" in self.dataset and (statistic == "Fb" or self.dataset.attrs["lfc"]):
+            effect, se = (self.column(name, statistic, contrast) for name in ("effect_used", "se_used"))
+            t = effect / se
+        else:
+            t = np.where(found["df_num"] == 1, np.sign(effect) * np.sqrt(found["F"]), np.nan)
+            se = np.divide(effect, t, out=se.copy(), where=np.abs(t) > 0)
+        known, each = np.unique(found["df_den"], return_inverse=True)
+        reach = se * scipy.special.stdtrit(np.minimum(known, 1e12), 0.975)[each]
         first = {"contrast": contrast, "effect": effect, "se": se, "t": t}
         last = {"flagged": self.flagged, "status": found.pop("status")}
         frame = pd.DataFrame(first | found | last, index=genes.index, copy=True)
-        more = pd.DataFrame({"comparison": self.comparisons[contrast]}, index=genes.index)
+        described = {name: self.dataset[name].to_numpy() for name in ("mean", "n_obs")}
+        interval = {"ci_low": effect - reach, "ci_high": effect + reach}
+        more = pd.DataFrame({"comparison": self.comparisons[contrast]} | described | interval, genes.index, copy=True)
         clashes = {c: f"annotation_{c}" for c in genes.columns if c in (*frame.columns, *more.columns, "gene")}
         return pd.concat([frame, genes.rename(columns=clashes), more], axis=1)
 

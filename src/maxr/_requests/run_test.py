@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from maxr._analysis.table_tests import DDF, STATISTICS, Options
+from maxr._analysis import cautions
+from maxr._analysis.measurements import Measurements, Results
+from maxr._analysis.table_tests import DDF, STATISTICS, Options, beyond_threshold
 from maxr._analysis.whole_test import test_genes
 from maxr._arrays import Array
 from maxr._dataset.history import with_step
@@ -19,6 +21,11 @@ from maxr._design.schemes import Plan
 from maxr._design.terms import Term
 from maxr._errors import DesignError, check_choice, listing, warn
 from maxr._requests.plain_inputs import extended, measurements_of, per_gene_fit
+from maxr._requests.prior_table import with_prior
+from maxr._stats.models.status import has_result
+
+_FEWEST_GENES = 30
+NO_SHUFFLES = Plan(0, "sample", None, True, 1.0, 0)
 
 
 class Request(NamedTuple):
@@ -37,8 +44,8 @@ def checked_options(statistics: str | Sequence[str], fit: xr.Dataset, ddf: str, 
     for name in names or [None]:
         check_choice("statistic", name, STATISTICS)
     check_choice("ddf", ddf, DDF)
-    if follows is not None and "Fm" not in names:
-        raise ValueError("A trend changes only Fm. Add 'Fm' to statistics, or leave trend out.")
+    if follows is not None and {"Fm", "Fb"}.isdisjoint(names):
+        raise ValueError("A trend changes only Fm and Fb. Add one to statistics, or leave trend out.")
     if ddf == "kenward-roger" and model.random and method in ("ML", "MINQE-I"):
         raise ValueError(f"Kenward-Roger df rest on REML variances, but these are {method}. Fit with method='REML'.")
     return Options(names, method, ddf, follows)
@@ -75,7 +82,9 @@ def run_test(
     plan: Plan,
     executor: Any,
     progress: bool | None,
+    priors: dict[Any, Any],
 ) -> xr.Dataset:
+    """`priors` is where the fit keeps those that it has learnt."""
     terms, written, contrast, joint, trend = request
     if not terms:
         raise DesignError("There is no term to test. Name one of the model's terms.")
@@ -84,28 +93,67 @@ def run_test(
     if plan.shuffle != "sample" and plan.within is not None:
         raise DesignError("within= keeps labels inside a factor's levels, so it needs shuffle='sample'.")
     hypotheses = make_hypotheses(model, terms, contrast, joint, written)
-    per_gene = per_gene_fit(fit, model.random_part)
-    results, done, cautions = test_genes(
-        model, hypotheses, measurements_of(fit), per_gene, fit["gene"].to_numpy(), options, plan, executor, progress
+    if options.lfc and hypotheses.on_basis.sizes.max() > 1:
+        raise DesignError(f"lfc needs a signed effect, but {hypotheses.names[0]!r} has several df. Give a contrast.")
+    measurements, per_gene = measurements_of(fit), per_gene_fit(fit, model.random_part)
+    options, said = _with_prior(options, model, measurements, per_gene, priors)
+    outcome = test_genes(
+        model, hypotheses, measurements, per_gene, fit["gene"].to_numpy(), options, plan, executor, progress
     )
-    for message in cautions:
-        warn(message)
+    results, done, said = outcome.results, outcome.shuffles, said + outcome.cautions
+    if options.lfc and options.statistics == ("F1",):
+        results = beyond_threshold(results, options.lfc)
     dims = ("gene", "contrast", "statistic", "draw")
     results["fit_status"] = per_gene["status"]
     dataset = extended(fit, dims, results, contrast=hypotheses.names, statistic=options.statistics)
+    if "Fb" in options.statistics:
+        dataset = with_prior(dataset, model, options, outcome.moderation, per_gene)
+        said += cautions.variable_hits(
+            dataset["prior_variance"].to_numpy(), dataset.attrs["prior_df"], per_gene, results, options
+        )
+    for message in said:
+        warn(message)
     name = "+".join(term.name for term in terms)
-    ddf = options.ddf if model.random else "residual"
+    ddf = (
+        "from the prior and the gene" if options.statistics == ("Fb",) else options.ddf if model.random else "residual"
+    )
     dataset.attrs.update(
         term=name, ddf=ddf, n_perm=max((each["n_perm"] for each in done), default=0), shuffles=json.dumps(done)
     )
     comparisons = dict(zip(hypotheses.names, hypotheses.comparisons))
-    dataset.attrs.update(cautions=json.dumps(cautions), comparisons=json.dumps(comparisons))
-    arguments = {
-        "term": written if contrast is not None else name,
-        "contrast": contrast,
-        "joint": joint,
-        "statistics": list(options.statistics),
-    }
-    arguments |= {"ddf": options.ddf, "trend": trend} | plan._asdict()
+    dataset.attrs.update(cautions=json.dumps(said), comparisons=json.dumps(comparisons), lfc=options.lfc)
+    arguments = {"term": written if contrast is not None else name, "contrast": contrast, "joint": joint}
+    if plan is NO_SHUFFLES:
+        return with_step(dataset, "test", **arguments, lfc=options.lfc, trend=trend)
+    arguments |= {"statistics": list(options.statistics), "ddf": options.ddf, "trend": trend} | plan._asdict()
     arguments["rng"] = arguments.pop("seed")
     return with_step(dataset, "matest", **arguments)
+
+
+def _with_prior(
+    options: Options, model: Model, measurements: Measurements, fit: Results, priors: dict[Any, Any]
+) -> tuple[Options, list[str]]:
+    """With what Fb needs; or with F1 in its place, and a message that says so."""
+    if "Fb" not in options.statistics:
+        return options, []
+    if options.method == "noest":
+        raise ValueError(
+            "Fb learns the variances from all genes, but these were given. Use matest with F1, or fit by REML."
+        )
+    if (n_genes := int(has_result(fit["status"]).sum())) < _FEWEST_GENES:
+        ddf = "kenward-roger" if options.method in ("REML", "MINQE-UI") else "satterthwaite"
+        names = tuple(dict.fromkeys("F1" if name == "Fb" else name for name in options.statistics))
+        with_df = f" with {ddf.title()} df" * bool(model.random)
+        message = (
+            f"A prior needs {_FEWEST_GENES} genes, and there are {n_genes}, so this is F1{with_df} in place of Fb."
+        )
+        return options._replace(statistics=names, ddf=ddf), [message]
+    if not model.random:
+        return options, []
+    from maxr._analysis.prior_learning import ratio_prior
+
+    key = "prior", None if options.trend is None else options.trend.tobytes()
+    if key not in priors:
+        with np.errstate(all="ignore"):
+            priors[key] = ratio_prior(model, measurements, fit, options.trend)
+    return options._replace(prior=priors[key]), []

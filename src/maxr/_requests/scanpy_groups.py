@@ -29,6 +29,11 @@ def ranked_groups(
         "use_raw": False,
         "corr_method": test.attrs["adjustment"],
     }
+    if term is not None and len(term.factors) == 1 and list(groups) == [f"{level} - rest" for level in term.levels]:
+        # Just what scanpy's own tests give: each level's markers, with the high ones first.
+        signed = [each.assign(scores=tables[c]["t"]) for c, each in groups.items()]
+        ranked = [each.iloc[np.argsort(~(each["scores"] > 0).to_numpy(), kind="stable")] for each in signed]
+        return dict(zip(term.levels, ranked)), params | {"reference": "rest"}
     if term is None or list(groups) != [name] or len(term.factors) != 1 or term.covariates:
         return groups, params
     try:

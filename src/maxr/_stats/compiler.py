@@ -76,7 +76,9 @@ def cache_key(function: Callable[..., Any], options: dict[str, Any]) -> str:
     constants = {name: value for name, value in function.__globals__.items() if isinstance(value, int | float)}
     settings = {name: os.environ.get(f"NUMBA_{name}") for name in _NUMBA_SETTINGS}
     text = repr([sorted(each.items()) for each in (options, constants, settings)])
-    return hashlib.sha256(b"".join([text.encode(), *(path.read_bytes() for path in files)])).hexdigest()[:10]
+    return hashlib.sha256(
+        b"".join([text.encode(), *(path.read_bytes() for path in files if path.is_file())])
+    ).hexdigest()[:10]
 
 
 @cache

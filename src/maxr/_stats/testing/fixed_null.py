@@ -19,6 +19,7 @@ class NullFit(NamedTuple):
     own: Array  # F1
     at: Callable[[Array], Array]  # F at other variances
     moderation: Callable[[Array], Moderation]  # from the mean variances over genes
+    averaged: Callable[[Any], Array] | None = None  # a mixed model's Fb, from the prior of the same genes
 
 
 def _null_fit(explained: Array, rss: Array, width: int, dof: Array) -> NullFit:
@@ -162,7 +163,8 @@ class FlippedNull:
         """`signs` is (flip, observation)."""
         (n_observations, n_genes), n_flips = self._residuals.shape, len(signs)
         flipped = (self._residuals[:, :, None] * signs.T[:, None]).reshape(n_observations, -1)
-        fit = self._engine_for(flipped, np.repeat(np.arange(n_genes), n_flips)).fit(self._tested)
+        copies = np.repeat(np.arange(n_genes), n_flips)
+        fit = self._engine_for(flipped, copies).fit(self._tested)
 
         def by_flip(array: Array) -> Array:
             return array.reshape(n_genes, n_flips, -1).swapaxes(0, 1)
@@ -175,4 +177,5 @@ class FlippedNull:
             by_flip(fit.own),
             lambda other: by_flip(fit.at(as_genes(other))),
             lambda mean: Moderation(*map(by_flip, fit.moderation(as_genes(mean)))),
+            fit.averaged and (lambda prior: by_flip(fit.averaged(prior.of(copies)))),  # type: ignore[misc]
         )

@@ -18,6 +18,8 @@ from maxr._stats.models.mixed.uncertainty import Uncertainty
 from maxr._stats.models.wald import Blocks, Covariance, wald
 from maxr._stats.testing.fixed_null import NullFit
 from maxr._stats.testing.moderate import Moderation
+from maxr._stats.testing.posterior import average, own_dfs
+from maxr._stats.testing.ratio_prior import RatioPrior
 
 
 class NullRecipe(NamedTuple):
@@ -26,7 +28,7 @@ class NullRecipe(NamedTuple):
     width: int  # the tested columns, which are the last
     method: str
     kenward_roger: bool
-    moderated: bool
+    moderated: bool  # Fm or Fb
 
 
 class OwnFit(NamedTuple):
@@ -109,7 +111,7 @@ def _refit(problem: Problem, layout: Layout, recipe: NullRecipe, genes: OwnFit) 
         full = evaluate(problem, ratios, problem.gram.shape[-1], restricted=restricted, derivatives=True)
         uncertainty = Uncertainty(problem, layout, variance, full, width)
         if recipe.moderated:
-            df = satterthwaite(uncertainty, hypotheses, observed=method in ("REML", "ML")).reshape(shape)
+            df = satterthwaite(uncertainty, hypotheses, uncertainty.for_table_df(method)).reshape(shape)
         if recipe.kenward_roger:
             adjusted, _, factors = kenward_roger(uncertainty, hypotheses)
             rescaled = wald(estimates, Covariance(adjusted, which, variance[:, -1]), hypotheses)[0] * factors
@@ -122,7 +124,14 @@ def _refit(problem: Problem, layout: Layout, recipe: NullRecipe, genes: OwnFit) 
     def moderation(mean: Array) -> Moderation:
         return Moderation(own.reshape(shape), spread.reshape(shape) / wald_at(mean)[1], df)
 
-    return NullFit(variance.reshape(shape), rescaled.reshape(shape), lambda other: wald_at(other)[0], moderation)
+    def averaged(prior: RatioPrior) -> Array:
+        at_own, at_points = own_dfs(uncertainty, layout, hypotheses, prior.points)
+        dfs, prior = (at_own[:, 0], None if at_points is None else at_points[:, 0]), prior.of(which % shape[1])
+        return np.where(failed, np.nan, average(problem, layout, prior, variance, dfs, width).F).reshape(shape)
+
+    return NullFit(
+        variance.reshape(shape), rescaled.reshape(shape), lambda other: wald_at(other)[0], moderation, averaged
+    )
 
 
 def expected_df(layout: Strata | BlockLayout, untested: Array, tested: Array, ratios: Array) -> Array:

@@ -33,7 +33,9 @@ class VariancePrior(NamedTuple):
         floored = np.maximum(variance[used], 1e-5 * np.median(variance[used]))
         bias, noise = log_chi2_moments(df[used])
         logs = np.log(floored) - bias
-        centre, rank = _trend(logs, used, covariate)
+        basis = trend_basis(covariate, used, len(used))
+        coefficients, _, rank, _ = np.linalg.lstsq(basis[used], logs)
+        centre = basis @ coefficients
         excess = ((logs - centre[used]) ** 2).sum() / (len(logs) - rank) - noise.mean()
         if excess <= 0:
             return cls(np.inf, np.full(len(variance), floored.mean()) if covariate is None else np.exp(centre))
@@ -55,15 +57,14 @@ class VariancePrior(NamedTuple):
         return parts.statistic * parts.variance / self.posterior(parts.variance, parts.df)
 
 
-def _trend(logs: Array, used: Array, covariate: Array | None) -> tuple[Array, int]:
-    """At every gene, the least-squares spline through the used ones, of up to 4 df as they allow; and its rank."""
+def trend_basis(covariate: Array | None, used: Array, n_genes: int) -> Array:
+    """At every gene, a spline with knots among the `used` ones, of up to 4 df as they allow."""
     if covariate is not None:
-        size = min(1 + sum(len(logs) >= least for least in (3, 6, 30)), len(np.unique(covariate[used])))
+        among = covariate[used]
+        size = min(1 + sum(len(among) >= least for least in (3, 6, 30)), len(np.unique(among)))
         if size > 1:
-            basis = natural_basis(covariate, np.unique(np.quantile(covariate[used], np.linspace(0, 1, size))))
-            coefficients, _, rank, _ = np.linalg.lstsq(basis[used], logs)
-            return basis @ coefficients, int(rank)
-    return np.full(len(used), logs.mean()), 1
+            return natural_basis(covariate, np.unique(np.quantile(among, np.linspace(0, 1, size))))
+    return np.ones((n_genes, 1))
 
 
 def _inverse_trigamma(target: float) -> float:

@@ -86,7 +86,7 @@ def maximise(problem: Problem, chart: Chart, grid: Grid, zeroed: Array, ceiling:
 
 def _scores(problem: Problem, ratios: Array, zeroed: Array, restricted: bool) -> tuple[Array, Array]:
     """(gene, point) y'Py times the determinant's share, which is the same for all genes of a pattern; and the df."""
-    dof = problem.dimension.sum(axis=1) - restricted * (~problem.dropped[:, problem.edges[-1] :]).sum(axis=1)
+    dof = problem.dof(restricted)
     scanned, one_gene = scan(problem, ratios, zeroed=zeroed, restricted=restricted), np.zeros(len(dof), dtype=int)
     one_gene[problem.pattern] = np.arange(len(problem.pattern))
     shares = np.exp(scanned.logdet[one_gene] / dof[:, None])

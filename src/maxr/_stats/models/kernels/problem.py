@@ -43,6 +43,10 @@ class Problem(NamedTuple):
     def has_blocks(self) -> bool:
         return len(self.blocks) > 0
 
+    def dof(self, restricted: bool) -> Array:
+        """(pattern,): its observations, less the rank of X if `restricted`."""
+        return self.dimension.sum(axis=1) - restricted * (~self.dropped[:, self.edges[-1] :]).sum(axis=1)
+
 
 class Workspace(NamedTuple):
     """One problem in each lane. Matrices have a last row and column for y.

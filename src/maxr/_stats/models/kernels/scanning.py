@@ -26,20 +26,36 @@ class Scan(NamedTuple):
 
 class _Points(NamedTuple):
     ratios: Array  # (point, term), for a mean weight of 1
+    own: Array  # (gene, term), or empty
     zeroed: Array  # (pattern, term)
     vectors: Array  # (quantity, gene, chunk of points, lane)
     flat: Array  # the same, as (quantity, gene, point)
 
 
 def scan(
-    problem: Problem, ratios: Array, width: int = 0, *, zeroed: Array | None = None, restricted: bool = True
+    problem: Problem,
+    ratios: Array,
+    width: int = 0,
+    *,
+    own: Array | None = None,
+    zeroed: Array | None = None,
+    restricted: bool = True,
 ) -> Scan:
-    """Each gene's (point, term) `ratios` are divided by its mean weight. `zeroed` (pattern, term) ones stay at zero."""
+    """Each gene adds its `own` to the (point, term) `ratios`, and divides by its mean weight.
+
+    `zeroed` (pattern, term) ratios stay at zero.
+    """
     n_genes, n_points = len(problem.pattern), len(ratios)
     shape = (5 if width else 2, n_genes, -(-n_points // WIDTH))
     vectors = allocate(np.empty, vectors=shape)["vectors"]
     zeroed = np.zeros((len(problem.gram), ratios.shape[1]), dtype=bool) if zeroed is None else zeroed
-    points = _Points(np.array(ratios, dtype=float), zeroed, vectors, vectors.reshape(*shape[:2], shape[2] * WIDTH))
+    points = _Points(
+        np.array(ratios, dtype=float),
+        np.empty((0, 0)) if own is None else own,
+        zeroed,
+        vectors,
+        vectors.reshape(*shape[:2], shape[2] * WIDTH),
+    )
     _scan(c_ordered(problem), workspace(problem), c_ordered(points), restricted, width)
     return Scan(*points.flat[:, :, :n_points], *[np.empty((0, 0))] * (0 if width else 3))
 
@@ -80,7 +96,7 @@ def _solve_genes(
 
 
 @inner
-def _scan_strata(problem: Problem, work: Workspace, points: _Points, restricted: bool, width: int) -> None:
+def _scan_by_point(problem: Problem, work: Workspace, points: _Points, restricted: bool, width: int) -> None:
     """The lanes are points, since genes share their factors."""
     n_genes, start = len(problem.pattern), at_run_time(0)
     while start < n_genes:
@@ -99,7 +115,7 @@ def _scan_strata(problem: Problem, work: Workspace, points: _Points, restricted:
 
 
 @inner
-def _scan_blocks(problem: Problem, work: Workspace, points: _Points, restricted: bool, width: int) -> None:
+def _scan_by_gene(problem: Problem, work: Workspace, points: _Points, restricted: bool, width: int) -> None:
     """The lanes are genes. The blocks are eliminated again only where an implicit ratio has changed."""
     n_genes, last, ratios, out = len(problem.pattern), work.swept.shape[0] - 1, points.ratios, points.flat
     for start in range(0, n_genes, WIDTH):
@@ -110,10 +126,9 @@ def _scan_blocks(problem: Problem, work: Workspace, points: _Points, restricted:
             for k in range(ratios.shape[1]):
                 changed = changed or (k < len(work.own_first) and ratios[point, k] != ratios[point - 1, k])
                 for lane in range(WIDTH):
-                    gene = work.loaded[lane]
-                    work.ratio[k, lane] = (
-                        0.0 if points.zeroed[gene, k] else ratios[point, k] / problem.mean_weight[gene]
-                    )
+                    pattern, ratio = work.loaded[lane], ratios[point, k]
+                    ratio += points.own[min(start + lane, n_genes - 1), k] if len(points.own) else 0.0
+                    work.ratio[k, lane] = 0.0 if points.zeroed[pattern, k] else ratio / problem.mean_weight[pattern]
             factorise(problem, work, restricted, last, changed)
             for lane in range(min(WIDTH, n_genes - start)):
                 gene = start + lane
@@ -132,7 +147,7 @@ def _scan_blocks(problem: Problem, work: Workspace, points: _Points, restricted:
 @engine_entry
 def _scan(genes: Problem, scratch: Workspace, request: _Points, restricted: bool, width: int) -> None:
     problem, work, points = by_pointer(genes), by_pointer(scratch), by_pointer(request)
-    if len(problem.blocks):
-        _scan_blocks(problem, work, points, restricted, width)
+    if len(problem.blocks) or len(points.own):
+        _scan_by_gene(problem, work, points, restricted, width)
     else:
-        _scan_strata(problem, work, points, restricted, width)
+        _scan_by_point(problem, work, points, restricted, width)

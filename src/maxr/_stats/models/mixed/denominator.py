@@ -8,9 +8,8 @@ from maxr._stats.models.mixed.uncertainty import Uncertainty
 from maxr._stats.models.wald import Blocks
 
 
-def satterthwaite(uncertainty: Uncertainty, hypotheses: Blocks, observed: bool) -> Array:
-    """(gene, hypothesis) df. `observed` information suits variances that maximise the likelihood."""
-    weights = uncertainty.parameter_covariance(observed=observed, drop_boundary=True)
+def satterthwaite(uncertainty: Uncertainty, hypotheses: Blocks, weights: Array) -> Array:
+    """(gene, hypothesis) df, from the (gene, parameter, parameter) covariance of the variances."""
     # The gene is the last axis here: the matrices are too small for a product each.
     jacobian, df = np.ascontiguousarray(np.moveaxis(uncertainty.jacobian, 0, -1)), []
     for block in hypotheses.each():

@@ -6,7 +6,7 @@ import numpy as np
 
 from maxr._arrays import Array
 from maxr._stats.batched import border, invert
-from maxr._stats.models.fixed import Estimate, FixedGenes, gaussian_loglik
+from maxr._stats.models.fixed import Estimate, FixedGenes, gaussian_loglik, zero_filled
 from maxr._stats.models.kernels.evaluate import Evaluation, evaluate
 from maxr._stats.models.kernels.newton import maximise
 from maxr._stats.models.kernels.problem import Problem
@@ -111,6 +111,16 @@ class MixedGenes:
             return self.layout.problem(basis, self.fixed.residuals[:, genes])
         residuals, weights = self.fixed.zero_filled
         return self.layout.problem(basis, residuals[:, genes], weights[:, genes])
+
+    def testing(self, rows: Array) -> Problem:
+        """The problem whose last coefficients are rows @ coefficients, with y the residuals from its other columns."""
+        basis, fixed = self.fixed.design.basis, self.fixed
+        tested = basis @ np.linalg.pinv(rows)
+        columns = np.hstack([basis @ np.linalg.svd(rows)[2][len(rows) :].T, tested])
+        values = fixed.residuals + tested @ (rows @ fixed.coefficients.T)
+        if isinstance(self.layout, Strata):
+            return self.layout.problem(columns, values)
+        return self.layout.problem(columns, *zero_filled(values, fixed.weights))
 
     def degrees(self, sets: TermSets) -> Array:
         """(gene, component) df. As a term's variance grows, the log determinant rises as fast as the rank it adds."""

@@ -82,7 +82,7 @@ class Uncertainty:
                 out += weights[:, k + 1, m + 1, None, None] * (term if k == m else term + term.mT)
         return out
 
-    def parameter_covariance(self, *, observed: bool, drop_boundary: bool) -> Array:
+    def parameter_covariance(self, *, observed: bool, drop_boundary: bool, known: Array | bool = False) -> Array:
         """The inverse information. The expected one stands in where the observed one is not positive definite."""
         # With the residual variance at zero, only rounding is left of the information on it and on any other zero.
         # So these always drop out. The residual does by keeping its ratio to the largest variance.
@@ -91,7 +91,7 @@ class Uncertainty:
             (self._ratios == 0) & (flat | drop_boundary) & (self._is_variance | self._singular[:, None])
         )
         fixed |= flat & (np.arange(fixed.shape[1]) == self._positions.argmax(axis=1, keepdims=True))
-        limits = np.where(np.c_[np.zeros(len(fixed)), fixed], np.inf, 0.0)
+        limits = np.where(np.c_[np.zeros(len(fixed)), fixed | known], np.inf, 0.0)
         inverse, _ = invert(expected_information(at), limits)
         if observed:
             precision = at.dof / at.rss
@@ -101,6 +101,10 @@ class Uncertainty:
             doubtful = (skipped & (limits == 0)).any(axis=1) | self._singular
             inverse = np.where(doubtful[:, None, None], inverse, from_data)
         return 2 * inverse
+
+    def for_table_df(self, method: str) -> Array:
+        """The parameters' covariance as lmerTest has it. The observed information suits a maximum alone."""
+        return self.parameter_covariance(observed=method in ("REML", "ML"), drop_boundary=True)
 
     @property
     def _without_residual(self) -> Array:

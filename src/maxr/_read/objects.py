@@ -1,4 +1,4 @@
-"""The public readers."""
+"""The readers of microarrays, AnnData and saved objects."""
 
 from collections.abc import Iterable
 from typing import TypeAlias, get_args

@@ -1,0 +1,46 @@
+"""Learn Fb's prior of a mixed model, from a few thousand genes. It does not depend on the hypothesis."""
+
+import numpy as np
+
+from maxr._analysis.measurements import Measurements, Results, load_genes, spread_sample
+from maxr._arrays import Array
+from maxr._design.model_matrices import Model
+from maxr._stats.models.mixed.reduction import reduced
+from maxr._stats.models.status import has_result
+from maxr._stats.testing.moderate import trend_basis
+from maxr._stats.testing.posterior import own_ratios, scan_points
+from maxr._stats.testing.ratio_points import choose_points, positions_of
+from maxr._stats.testing.ratio_prior import Evidence, RatioPrior, learn_prior, masses
+
+_MOST_GENES = 2500
+
+
+def ratio_prior(model: Model, measurements: Measurements, fit: Results, trend: Array | None) -> RatioPrior:
+    engine, fitted = model.engine, has_result(fit["status"])
+    genes, layout = (
+        spread_sample(measurements, np.flatnonzero(fitted), fit["mean"], _MOST_GENES),
+        engine.layout(plain=False),
+    )
+    own = own_ratios(layout, fit["variance"][genes], fit["mean_weight"][genes])
+    points = choose_points(layout, own, fit["df"][genes])
+    ratios, stays = points.ratios[points.usual], points.own[: len(model.random)]
+    rss, logdet, dof = np.empty((len(genes), len(ratios))), np.empty((len(genes), len(ratios))), np.empty(len(genes))
+    for group, fixed in engine.groups(*load_genes(measurements, genes), np.ones(len(genes), dtype=bool)):
+        mixed = engine.mixed(fixed)
+        problem = mixed.problem(engine.design.basis)
+        problem = problem if problem.has_blocks else reduced(problem, 0)
+        scanned = scan_points(problem, mixed.layout, ratios, own[group] * points.own, 0)
+        rss[group], logdet[group], dof[group] = scanned.rss, scanned.logdet, fixed.dof
+
+    covariates = trend_basis(trend, genes, len(fitted))
+    log_weight = np.log(fit["mean_weight"])
+    if np.ptp(np.quantile(log_weight[genes], [0.1, 0.9])) > 0.2:  # the weights may be precisions, or only relative
+        covariates = np.c_[covariates, log_weight - log_weight[genes].mean()]
+    positions, own_positions = positions_of(layout, ratios), positions_of(layout, own)
+    reach = np.where(stays, own_positions.max(axis=0), positions.max(axis=0))
+    evidence = Evidence(rss, logdet, dof, positions, np.c_[covariates[genes], own_positions[:, stays]])
+    counts, df, slopes, coefficients = learn_prior(evidence, points.volume[points.usual])
+    slopes[stays] = coefficients[covariates.shape[1] :]
+    return RatioPrior(
+        points, masses(points, counts), df, slopes, reach, covariates @ coefficients[: covariates.shape[1]]
+    )
