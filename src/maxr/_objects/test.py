@@ -14,8 +14,9 @@ from maxr._objects.base import count, shortened, view_of, without_coords, write_
 from maxr._objects.experiment import Designed
 from maxr._requests.prior_table import prior_of
 from maxr._requests.read_results import RESULTS, Results, adjusted
+from maxr._requests.run_gene_sets import run_gene_sets
 from maxr._requests.scanpy_groups import ranked_groups
-from maxr._types import Adjustment, AnnData, AnnDataLike, PValue, Statistic
+from maxr._types import Adjustment, AnnData, AnnDataLike, GeneSetMethod, GeneSets, PValue, Statistic
 
 
 class MATest(Designed):
@@ -204,6 +205,40 @@ class MATest(Designed):
         hits = [self._results.passes(alpha, name, statistic, each) for each in self._results.contrasts(contrast)]
         return pd.Index(self._data["gene"].to_numpy()[np.any(hits, axis=0)], name="gene")
 
+    def gene_sets(
+        self,
+        sets: GeneSets,
+        *,
+        method: GeneSetMethod = "competitive",
+        gene_column: str | None = None,
+        correlation: float | None = None,
+        min_size: int = 5,
+    ) -> pd.DataFrame:
+        """Test sets of genes, allowing for the correlation between their estimates. Each contrast must have one df.
+
+        Args:
+            sets: ``{name: genes}``, as from `read_gmt`; or a table with a set's name in ``source`` and a gene in
+                ``target``, as from decoupler.
+            method: ``"competitive"`` asks whether a set responds more than the other genes, and ``"self-contained"``
+                whether it responds at all. For a fixed model they are limma's ``camera`` and ``fry``.
+            gene_column: The gene column that holds the sets' kind of name. By default, the genes' IDs.
+            correlation: One correlation for all sets, in the competitive test. By default each set's is estimated.
+            min_size: Sets with fewer genes that have a result are left out.
+
+        Returns:
+            A row for each set and contrast, best first: ``set``, ``contrast``, ``n_genes``, ``direction`` (``"up"``
+            or ``"down"``), ``correlation``, the two-sided ``p``, and ``q``, by Benjamini and Hochberg in each contrast.
+
+        Examples:
+            >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+            >>> test = data.fit("~ Treatment + (1 | Sample)").test("Treatment", "B - A")
+            >>> genes = test.to_frame().sort_values("effect").index
+            >>> table = test.gene_sets({"middle": genes[90:110], "highest": genes[-10:]})
+            >>> table.loc[0, ["set", "direction"]].tolist()
+            ['highest', 'up']
+        """
+        return run_gene_sets(self._data, sets, method, gene_column, correlation, min_size)
+
     def to_anndata(
         self, adata: AnnDataLike | None = None, key: str = "maxr", *, statistic: Statistic = "Fs"
     ) -> AnnData:
@@ -234,13 +269,14 @@ class MATest(Designed):
         adata = experiments.to_anndata(self._data) if adata is None else experiments.opened(adata)
         return with_results(adata, self._data, key, tables, groups, params | {"statistic": statistic})
 
-    def report(self, path: PathLike) -> None:
+    def report(self, path: PathLike, gene_sets: pd.DataFrame | None = None) -> None:
         """Write one HTML file to send on: results, a gene table, quality plots, the design and the steps.
 
         Args:
             path: The HTML file to write. It needs no network.
+            gene_sets: A table from `gene_sets`, to show too.
         """
-        write_report(self, path)
+        write_report(self, path, gene_sets)
 
     def _headline(self) -> str:
         return f"{self._data.attrs['term']}, for {count(self._data.sizes['gene'], 'gene')}"

@@ -1,0 +1,60 @@
+"""GMT files: one gene set a line, with its name, a description and its genes."""
+
+import re
+
+from maxr._errors import FileFormatError, listing, warn
+from maxr._io.text.lines import Text
+from maxr._io.text.source import PathLike
+
+_LAYOUT = "A GMT file has one set a line: its name, a description and its genes, with tabs between them."
+_WEIGHT = re.compile(r",\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?$")  # Enrichr writes "TP53,1.0"
+_DATE = re.compile(r"\d{1,2}-(?:Mar|Sep|Oct|Dec)(?:-\d+)?|\d{4}-\d\d-\d\d(?:[ T][\d:]+)?|\d{1,2}/\d{1,2}/\d{2,4}")
+
+
+def gmt_sets(path: PathLike) -> dict[str, list[str]]:
+    text = Text(path)
+    sets: dict[str, list[str]] = {}
+    descriptions, bare = [], []
+    for index in range(len(text.lines)):
+        if text.is_blank(index):
+            continue
+        name, *rest = text.cells(index)
+        genes = _genes(rest[1:])
+        if not genes and (name.startswith("#") or re.fullmatch("sep=.?", name)):
+            continue
+        if not name:
+            raise FileFormatError(f"{text.at(index)}: the set has no name. {_LAYOUT}")
+        if name in sets and set(sets[name]) != set(genes):
+            raise FileFormatError(
+                f"{text.at(index)}: the set {name!r} stands twice, with other genes. Give each set its own name. If "
+                "this is a table with one gene a row, read it with pandas, and give it to gene_sets."
+            )
+        sets.setdefault(name, genes)
+        descriptions += rest[:1]
+        bare += [] if rest else [index]
+    if not any(sets.values()):
+        raise FileFormatError(f"{text.name} has no set with a gene. {_LAYOUT}")
+    if bare:
+        warn(f"{text.at(bare[0])} is a single cell, so it was read as a set with no genes. {_LAYOUT}")
+    _check_genes(text.name, sets, descriptions)
+    return sets
+
+
+def _genes(cells: list[str]) -> list[str]:
+    return list(dict.fromkeys(_WEIGHT.sub("", cell) if "," in cell else cell for cell in cells if cell))
+
+
+def _check_genes(name: str, sets: dict[str, list[str]], descriptions: list[str]) -> None:
+    genes = set().union(*sets.values())
+    if dates := sorted(filter(_DATE.fullmatch, genes)):
+        warn(
+            f"{name} has dates among its genes ({listing(dates, 3)}), as a spreadsheet makes of MARCH1 or SEPT2. They "
+            "will match no gene. Use the file as it was published."
+        )
+    # A few sets may be described by the gene that they are about.
+    misplaced = [cell for cell in descriptions if cell in genes and cell not in sets]
+    if len(misplaced) > max(1, len(descriptions) / 2):
+        warn(
+            f"The second column of {name} holds genes ({listing(misplaced, 3)}), but is read as the description. If "
+            "they belong to the sets, put an empty column before them."
+        )
