@@ -1,4 +1,4 @@
-"""What RawData and MAData share."""
+"""What RawData, MAData and Counts share."""
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
@@ -16,6 +16,7 @@ from maxr._io.formats import madata_writer
 from maxr._io.text.source import PathLike
 from maxr._objects.base import Labelled, count, shortened, view_of
 from maxr._requests import apply_transform, cleaning
+from maxr._requests.reading_facts import reading_facts
 from maxr._requests.selection import design_column, select, with_channels
 from maxr._types import Column, Label, Positions, Selection, Transform, TransformOptions
 
@@ -29,14 +30,9 @@ class Designed(Labelled):
         return design_table(self._data)
 
 
-class Experiment(Designed):
+class Selectable(Designed):
     __slots__ = ()
     _variable = ""
-
-    @property
-    def flag(self) -> xr.DataArray:
-        """True where a spot is flagged on an array."""
-        return view_of(self._data["flag"])
 
     def sel(self, indexers: Mapping[str, Selection] | None = None, **more: Selection) -> Self:
         """Select by label, as xarray does, or by a design column's values. The offsets stay as they are.
@@ -106,12 +102,51 @@ class Experiment(Designed):
             design[name] = design_column(name, given(design.copy()) if callable(given) else given, design.index)
         return self._then(with_design(self._data, design), "assign", **{name: design[name] for name in columns})
 
+    def _headline(self) -> str:
+        return " x ".join(count(size, str(dim)) for dim, size in self._data[self._variable].sizes.items())
+
+    def _facts(self) -> dict[str, str]:
+        data, values = self._data, self._data[self._variable].data
+        facts = {
+            "dyes": shortened(data["dye"].to_numpy()),
+            "design": shortened(columns.members(data, DESIGN), 12),
+            f"{feature_dim(data)}s": shortened(columns.members(data, ANNOTATION), 12),
+        }
+        if data["reference"].any():
+            facts["reference"] = count(int(data["reference"].sum()), "channel")
+        if "weights" in data:
+            facts["weights"] = "one a value"
+        if isinstance(values, np.ndarray):
+            missing = np.isnan(values)[data["present"].to_numpy()]
+            facts["missing"] = (
+                f"{missing.sum():,} values ({missing.mean():.1%}); {int(data['flag'].sum()):,} spots flagged"
+            )
+        else:
+            facts["values"] = f"lazy, in {count(values.npartitions, 'chunk')}"
+        return facts | reading_facts(self.history) | {"history": shortened(step["step"] for step in self.history)}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        design = self.design
+        rows = {name: (column.nunique(), shortened(column.dropna().unique(), 6)) for name, column in design.items()}
+        return {"Design": pd.DataFrame.from_dict(rows, orient="index", columns=["distinct", "values"])}
+
+
+class Experiment(Selectable):
+    __slots__ = ()
+
+    @property
+    def flag(self) -> xr.DataArray:
+        """True where a spot is flagged on an array."""
+        return view_of(self._data["flag"])
+
     def transform(self, method: Transform, **options: Unpack[TransformOptions]) -> Self:
         """Normalise. RawData stays on the linear scale; MAData that are centred get new offsets.
 
         Args:
             method: For two dyes, ``"shift"``, ``"glowess"``, ``"rlowess"``, ``"linlog"`` or ``"linlogshift"``. For any
-                number, ``"quantile"``, ``"median"``, ``"center"``, ``"power"``, ``"log2"`` or ``"logcpm"``.
+                number, ``"quantile"``, ``"median"``, ``"ratio"``, ``"center"``, ``"power"``, ``"log2"`` or
+                ``"logcpm"``. ``"ratio"`` aligns the channels on the half of the genes that vary least, so that neither
+                missing values nor a few large changes move the rest.
             **options: ``span``, ``degree`` and ``robust`` for the lowess methods; ``lolim`` and ``uplim`` for the
                 shifts; ``cr`` and ``cg`` for the linlogs; ``lam`` and ``shift`` for ``"power"``.
 
@@ -185,31 +220,3 @@ class Experiment(Designed):
             design: The design file to write, with one row a channel.
         """
         madata_writer.write(self._data, self._variable, data, design)
-
-    def _headline(self) -> str:
-        return " x ".join(count(size, str(dim)) for dim, size in self._data[self._variable].sizes.items())
-
-    def _facts(self) -> dict[str, str]:
-        data, values = self._data, self._data[self._variable].data
-        facts = {
-            "dyes": shortened(data["dye"].to_numpy()),
-            "design": shortened(columns.members(data, DESIGN), 12),
-            f"{feature_dim(data)}s": shortened(columns.members(data, ANNOTATION), 12),
-        }
-        if data["reference"].any():
-            facts["reference"] = count(int(data["reference"].sum()), "channel")
-        if "weights" in data:
-            facts["weights"] = "one a value"
-        if isinstance(values, np.ndarray):
-            missing = np.isnan(values)[data["present"].to_numpy()]
-            facts["missing"] = (
-                f"{missing.sum():,} values ({missing.mean():.1%}); {int(data['flag'].sum()):,} spots flagged"
-            )
-        else:
-            facts["values"] = f"lazy, in {count(values.npartitions, 'chunk')}"
-        return facts | {"history": shortened(step["step"] for step in self.history)}
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        design = self.design
-        rows = {name: (column.nunique(), shortened(column.dropna().unique(), 6)) for name, column in design.items()}
-        return {"Design": pd.DataFrame.from_dict(rows, orient="index", columns=["distinct", "values"])}

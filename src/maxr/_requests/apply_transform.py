@@ -27,6 +27,7 @@ _TWO_DYE: dict[str, tuple[Callable[..., Array], dict[str, Any]]] = {
 _ANY_DYES: dict[str, dict[str, Any]] = {
     "quantile": {},
     "median": {},
+    "ratio": {},
     "center": {},
     "power": {"lam": None, "shift": 0},
     "log2": {},
@@ -127,10 +128,24 @@ def _by_channel(dataset: xr.Dataset, values: xr.DataArray, linear: bool, method:
     if method == "logcpm":
         logs = _logcpm(dataset, values, flat)
         return np.exp2(logs) if linear else logs
-    average: Any = np.nanmedian if method == "median" else np.nanmean
-    if linear:
-        return flat / np.exp2(normalise.excess_level(np.log2(np.where(flat > 0, flat, np.nan)), average))
-    return flat - normalise.excess_level(flat, average)
+    logs = np.log2(np.where(flat > 0, flat, np.nan)) if linear else flat
+    if method == "ratio":
+        excess = _excess_ratio(dataset, logs)
+    else:
+        excess = normalise.excess_level(logs, np.nanmedian if method == "median" else np.nanmean)
+    return flat / np.exp2(excess) if linear else flat - excess
+
+
+def _excess_ratio(dataset: xr.Dataset, logs: Array) -> Array:
+    seen = ~np.isnan(logs)
+    shared = (seen & (seen.sum(axis=0) > 1)).sum(axis=1)
+    if (few := seen.any(axis=1) & (shared < normalise.FEWEST_SHARED)).any() and len(logs) > 1:
+        warn(
+            f"'ratio' has under {normalise.FEWEST_SHARED} genes to compare for "
+            f"{listing(dataset['channel'].to_numpy().ravel()[few], 4)}, so it may remove real effects. Leave out those "
+            "samples, or the transform."
+        )
+    return normalise.excess_ratio(logs.reshape(*dataset["present"].shape, -1)).reshape(-1, 1)
 
 
 def _logcpm(dataset: xr.Dataset, values: xr.DataArray, counts: Array) -> Array:

@@ -12,6 +12,7 @@ import xarray as xr
 from maxr._arrays import Array
 from maxr._dataset.layout import annotation_table
 from maxr._errors import check_choice
+from maxr._requests.group_counts import GroupCounts
 from maxr._requests.plain_inputs import comparisons_from_history
 from maxr._stats.testing.adjust import adjust
 from maxr._stats.testing.monte_carlo import count_range
@@ -50,6 +51,14 @@ class Results:
     def flagged(self) -> Array:
         flag = self.dataset["flag"]
         return flag.any([dim for dim in flag.dims if dim != "gene"]).to_numpy()
+
+    @cached_property
+    def _groups(self) -> GroupCounts:
+        return GroupCounts(self.dataset)
+
+    def one_group_only(self, contrast: str) -> pd.DataFrame:
+        """The genes seen on one side of a contrast alone, most often seen first, with their count in each group."""
+        return self._groups.one_sided(self.contrasts(contrast)[0])
 
     def statistic(self, name: Statistic = "Fs") -> Statistic:
         """Where Fs was not computed, the last statistic that was stands in for it."""
@@ -107,7 +116,8 @@ class Results:
         frame = pd.DataFrame(first | found | last, index=genes.index, copy=True)
         described = {name: self.dataset[name].to_numpy() for name in ("mean", "n_obs")}
         interval = {"ci_low": effect - reach, "ci_high": effect + reach}
-        more = pd.DataFrame({"comparison": self.comparisons[contrast]} | described | interval, genes.index, copy=True)
+        described |= interval | self._groups.columns(contrast)
+        more = pd.DataFrame({"comparison": self.comparisons[contrast]} | described, genes.index, copy=True)
         clashes = {c: f"annotation_{c}" for c in genes.columns if c in (*frame.columns, *more.columns, "gene")}
         return pd.concat([frame, genes.rename(columns=clashes), more], axis=1)
 

@@ -20,6 +20,7 @@ from maxr._design.model_matrices import Model
 from maxr._design.schemes import Plan
 from maxr._design.terms import Term
 from maxr._errors import DesignError, check_choice, listing, warn
+from maxr._requests.group_counts import with_groups
 from maxr._requests.plain_inputs import extended, measurements_of, per_gene_fit
 from maxr._requests.prior_table import with_prior
 from maxr._stats.models.status import has_result
@@ -71,7 +72,8 @@ def _trend(trend: Any, fit: xr.Dataset) -> Array | None:
     numbers = pd.to_numeric(pd.Series(np.asarray(given, dtype=object)), errors="coerce").to_numpy(dtype=float)
     if (unknown := ~np.isfinite(numbers) & (fit["n_obs"].to_numpy() > 0)).any():
         raise ValueError(f"trend has no finite number for {listing(genes[unknown], 4)}. Give one, or leave them out.")
-    return numbers
+    # Noise falls quickly over the first few peptides, and hardly at all over the next hundred.
+    return np.log2(np.maximum(numbers, 1)) if isinstance(trend, str) and trend == "n_peptides" else numbers
 
 
 def run_test(
@@ -106,6 +108,7 @@ def run_test(
     dims = ("gene", "contrast", "statistic", "draw")
     results["fit_status"] = per_gene["status"]
     dataset = extended(fit, dims, results, contrast=hypotheses.names, statistic=options.statistics)
+    dataset = with_groups(dataset, model, hypotheses)
     if "Fb" in options.statistics:
         dataset = with_prior(dataset, model, options, outcome.moderation, per_gene)
         said += cautions.variable_hits(

@@ -88,16 +88,16 @@ def match_sheet(sheet: Sheet, source: Source, more_keys: Sequence[Key] = ()) -> 
     return _by_position(sheet, source, keys, source.in_order(), f"{sheet.name} names no {source.noun}s")
 
 
-def _texts(column: pd.Series | pd.Index) -> list[str]:
+def texts_of(column: pd.Series | pd.Index) -> list[str]:
     cells = (int(cell) if isinstance(cell, float) and cell.is_integer() else cell for cell in column.tolist())
     return ["" if pd.isna(cell) else str(cell) for cell in cells]
 
 
 def _single_keys(frame: pd.DataFrame) -> Iterator[Key]:
     if not pd.api.types.is_integer_dtype(frame.index):
-        yield Key("the design's index", _texts(frame.index))
+        yield Key("the design's index", texts_of(frame.index))
     for column in frame.columns:
-        names = _texts(frame[column])
+        names = texts_of(frame[column])
         if len(set(names)) == len(names):
             key = Key(f"design column {column!r}", names, (str(column),), names)
             yield key
@@ -111,7 +111,7 @@ def _paired_keys(sheet: Sheet, source: Source) -> Iterator[Key]:
     """Such as condition and replicate, or plex and channel."""
     contents, cells = [words(header) for header in source.headers], {}
     for column in sheet.frame.columns:
-        texts = _texts(sheet.frame[column])
+        texts = texts_of(sheet.frame[column])
         levels = sorted({words(text) for text in texts})
         if 1 < len(levels) < len(texts) and len(set().union(*holdings(levels, contents))) == len(levels):
             cells[str(column)] = texts
@@ -180,7 +180,7 @@ def _by_position(sheet: Sheet, source: Source, keys: list[Key], order: Array, wh
             if (found != np.arange(len(order))).any():
                 raise DesignError(f"{why}, and by {key.title} they seem to be in another order. {remedy}.")
     for column in sheet.frame.columns:
-        cells = [words(text) for text in _texts(sheet.frame[column])]
+        cells = [words(text) for text in texts_of(sheet.frame[column])]
         levels = sorted(set(cells))
         told = [
             levels[min(contents)] if len(contents) == 1 else ""

@@ -10,6 +10,7 @@ import pandas as pd
 from maxr._arrays import Array
 from maxr._dataset.layout import ChannelGrid
 from maxr._errors import DesignError, FileFormatError, listing, warn
+from maxr._io.sheets.sdrf import plain_columns
 from maxr._io.text.lines import Text
 from maxr._io.text.numbers import MISSING, decimal_mark, looks_numeric
 from maxr._io.text.source import PathLike
@@ -55,7 +56,8 @@ def read_sheet(source: PathLike | pd.DataFrame, expect: Collection[str] = ("arra
     for title in dict.fromkeys(titles[pd.Index(titles).duplicated()]):
         if not title.endswith("]"):  # SDRF repeats its comment[...] columns by design
             warn(f"Column {title!r} stands twice in {name}. The second is now '{title}-1'.")
-    return Sheet(frame.set_axis(make_unique(titles), axis=1), name)
+    frame = frame.set_axis(make_unique(titles), axis=1)
+    return Sheet(frame.assign(**{title: factor(cells) for title, cells in plain_columns(frame).items()}), name)
 
 
 def _factors(table: Table) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import lzma
 import os
 import re
 import zlib
+from collections.abc import Generator
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -36,21 +37,26 @@ def existing_file(path: PathLike) -> Path:
 
 
 def read_bytes(path: PathLike) -> bytes:
+    out = io.BytesIO()
+    out.writelines(read_pieces(path))
+    return out.getvalue()
+
+
+def read_pieces(path: PathLike, size: int = 2**22) -> Generator[bytes, None, None]:
     path = existing_file(path)
     check_size(path, path.stat().st_size, path.stat().st_size)
-    data = path.read_bytes()
-    opener = next((opener for magic, opener in _OPENERS.items() if re.match(magic, data)), None)
-    if opener is None:
-        return data
-    packed, out = io.BytesIO(data), io.BytesIO()
-    try:
-        with opener(packed) as stream:
-            while chunk := stream.read(2**22):
-                out.write(chunk)
-                check_size(path, out.tell(), packed.tell())
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise FileFormatError(f"{path} is compressed, but cut off or damaged ({error}). Copy it again.") from None
-    return out.getvalue()
+    with path.open("rb") as file:
+        opener = next((opener for magic, opener in _OPENERS.items() if re.match(magic, file.peek(8))), None)
+        stream, unpacked = file if opener is None else opener(file), 0
+        try:
+            while piece := stream.read(size):
+                unpacked += len(piece)
+                check_size(path, unpacked, unpacked if opener is None else file.tell())
+                yield piece
+        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+            if opener is None:
+                raise
+            raise FileFormatError(f"{path} is compressed, but cut off or damaged ({error}). Copy it again.") from None
 
 
 def check_size(path: PathLike, unpacked: int, packed: int) -> None:

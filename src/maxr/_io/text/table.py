@@ -30,6 +30,9 @@ def name_key(name: str) -> str:
 
 
 class Table:
+    missing = numbers.MISSING  # a format may have words of its own
+    most_cells_exact = _MOST_CELLS_EXACT
+
     def __init__(self, text: Text, header: int, stop: int | None = None, *, ragged: bool = False) -> None:
         """The table's header is line `header`. With `ragged`, rows may leave out their last cells."""
         self.text, self.header_line = text, header
@@ -99,7 +102,7 @@ class Table:
 
     def is_numeric(self, column: int) -> bool:
         """Whether most of a column's values are numbers. A stray word is reported when the column is read."""
-        cells = [cell for cell in self.sample[1][:, column] if cell not in numbers.MISSING]
+        cells = [cell for cell in self.sample[1][:, column] if cell not in self.missing]
         return 2 * sum(map(numbers.looks_numeric, cells)) >= len(cells)
 
     def read(self, as_text: Sequence[int] = (), as_numbers: Sequence[int] = ()) -> tuple[list[Array], Array]:
@@ -114,6 +117,7 @@ class Table:
         if len(as_numbers):
             codes, distinct = pd.factorize(frame[list(as_numbers)].to_numpy(dtype=object).ravel())
             cells, locate = [self.text.clean(cell) for cell in distinct], self._locator(as_numbers, codes)
+            cells = ["" if cell in self.missing else cell for cell in cells]
             mark = numbers.decimal_mark(cells, locate, self.text.separator == b";")
             values = numbers.parse(cells, mark, locate)[codes].reshape(len(self), -1)
         return [self._cleaned(frame[column]) for column in as_text], values
@@ -127,15 +131,15 @@ class Table:
 
     def _read_plain(self, as_text: Sequence[int], as_numbers: Sequence[int]) -> pd.DataFrame | None:
         """The quick way, for numbers with one decimal mark and nothing else; None if the cells need a closer look."""
-        cells = list(self.sample[1][:, as_numbers].ravel())
+        cells = [cell for cell in self.sample[1][:, as_numbers].ravel() if cell not in self.missing]
         try:
             mark = numbers.decimal_mark(cells, str, semicolons=False)
             numbers.parse(cells[:500], mark, str)
             return self._parse(
                 dict.fromkeys(as_text, object) | dict.fromkeys(as_numbers, float),
                 decimal=mark,
-                na_values=dict.fromkeys(as_numbers, numbers.MISSING),
-                **(_EXACT if len(self) * len(as_numbers) <= _MOST_CELLS_EXACT else {}),
+                na_values=dict.fromkeys(as_numbers, self.missing),
+                **(_EXACT if len(self) * len(as_numbers) <= self.most_cells_exact else {}),
             )
         except ValueError:
             return None

@@ -1,0 +1,1 @@
+"""The tables that proteomics programs write."""

@@ -1,0 +1,106 @@
+"""Which program wrote a table, and which of its columns hold the quantity."""
+
+import re
+from typing import NamedTuple
+
+from maxr._errors import FileFormatError, listing, suggest
+from maxr._io.formats.proteins.exports import EXPORTS, Export
+from maxr._io.text.column_reader import ColumnReader
+from maxr._io.text.source import PathLike
+from maxr._io.text.table import name_key
+
+
+class QuantityColumn(NamedTuple):
+    position: int
+    sample: str = ""  # empty in a long table
+    run: str | None = None
+    dye: str | None = None
+
+
+class Quantity(NamedTuple):
+    name: str
+    export: Export
+    columns: list[QuantityColumn]
+
+
+class ExportedTable(ColumnReader):
+    def __init__(self, path: PathLike) -> None:
+        expect = {name_key(name) for export in EXPORTS for name in export.protein.split("|")}
+        super().__init__(path, expect, ("Filtered", "Profiled"))  # Spectronaut's words
+        self._places = {name_key(name): k for k, name in reversed(list(enumerate(self.names))) if name_key(name)}
+
+    def find(self, names: str) -> int | None:
+        return next((self._places[key] for key in map(name_key, names.split("|")) if key in self._places), None)
+
+    def find_all(self, *names: str) -> list[int]:
+        return list(dict.fromkeys(place for place in map(self.find, names) if place is not None))
+
+    def unknown_columns(self, export: Export) -> list[int]:
+        """Those that the declaration does not name. R's row names have no header, or one that a program made up."""
+        declared = [field for field in export[2:] if isinstance(field, str)]
+        declared += [*export.marks, *export.feature, *export.annotation, *export.q_values, *export.design]
+        declared += [*export.quantities, *(drop.column for drop in export.drops)]
+        keys = {"", "unnamed0", *map(name_key, "|".join(declared).split("|"))}
+        return [k for k, name in enumerate(self.names) if name_key(name) not in keys]
+
+    def quantities(self) -> list[Quantity]:
+        """All that the table offers, the best first."""
+        fitting = [export for export in EXPORTS if self._fits(export)]
+        found = [quantity for export in fitting for quantity in self._offered(export)]
+        if found:
+            return [each for each in found if each.export[:2] == found[0].export[:2]]
+        columns = f"Its columns are {listing(filter(None, self.names), 30)}."
+        if fitting:
+            wanted = [name for export in fitting if export[:2] == fitting[0][:2] for name in export.quantities]
+            raise FileFormatError(
+                f"{self.name} looks like {fitting[0].program}'s {fitting[0].table}, but has none of its quantities: "
+                f"{listing(wanted, 20)}. {columns} Export it again with one of those."
+            )
+        programs = ", ".join(dict.fromkeys(export.program for export in EXPORTS))
+        raise FileFormatError(
+            f"{self.name} is no table that maxr knows from {programs}. {columns} Give the program's own file; or read "
+            "any table with maxr.read_madata, or RawData.from_long if it has a row a measurement."
+        )
+
+    def _fits(self, export: Export) -> bool:
+        needed = filter(None, (*export.marks, export.protein, export.run, *export.feature[:1]))
+        return all(self.find(names) is not None for names in needed)
+
+    def _offered(self, export: Export) -> list[Quantity]:
+        families: dict[str, list[QuantityColumn]] = {}
+        taken: set[int] = set()
+        # The longest first, since "a MaxLFQ Intensity" is not the Intensity of "a MaxLFQ".
+        for pattern in sorted(export.quantities, key=len, reverse=True):
+            families[pattern] = [column for column in self._family(export, pattern) if column.position not in taken]
+            taken.update(column.position for column in families[pattern])
+        return [Quantity(name.strip("*= "), export, families[name]) for name in export.quantities if families[name]]
+
+    def _family(self, export: Export, pattern: str) -> list[QuantityColumn]:
+        if "*" not in pattern:
+            return [QuantityColumn(place) for place in self.find_all(pattern)]
+        if pattern.endswith("=*"):
+            first = min(self.find_all(export.protein, *export.marks))
+            samples = {k: self.names[k] for k in self.unknown_columns(export) if k > first and self.is_numeric(k)}
+        else:
+            fixed = r"[\W_]*".join(re.findall(r"[^\W_]+", pattern))
+            frame = rf"(.+?)[\s._:]+{fixed}[).]?" if pattern.startswith("*") else rf"{fixed}\)?[\s._:]+(.+)"
+            samples = {k: m[1] for k, name in enumerate(self.names) if (m := re.fullmatch(frame, name, re.IGNORECASE))}
+        parts = {k: m.groupdict() for k in samples if (m := re.fullmatch(export.sample, samples[k], re.IGNORECASE))}
+        columns = [QuantityColumn(k, p.get("name", samples[k]), p.get("run"), p.get("dye")) for k, p in parts.items()]
+        # Beside each plex's reporters, MaxQuant gives their sums over all plexes.
+        return [column for column in columns if column.run] or columns
+
+
+def choose(table: ExportedTable, offered: list[Quantity], wanted: str | None) -> Quantity:
+    names = [quantity.name for quantity in offered]
+    if wanted is None:
+        if (mark := table.find(offered[0].export.labelled)) is not None:
+            raise FileFormatError(
+                f"{table.name} has the column {table.names[mark]!r}, so a run holds several labelled samples, and no "
+                f"quantity is right for every design. Give quantity= as one of {listing(names, 20)}."
+            )
+        return offered[0]
+    for quantity in offered:
+        if name_key(quantity.name) == name_key(str(wanted)):
+            return quantity
+    raise ValueError(f"{table.name} has no quantity {wanted!r}. {suggest(wanted, names)}")

@@ -1,0 +1,91 @@
+"""TMT and iTRAQ: the many names of a tag, and a sheet's columns of plex and channel."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from maxr._arrays import Array
+from maxr._io.sheets.channel_list import ChannelList, run_name
+from maxr._io.sheets.matching import Key, texts_of
+from maxr._io.sheets.names import Likeness, find
+from maxr._io.text.table import name_key
+from maxr._labels import as_text
+
+_TAG = re.compile(r"(?i)(?:.*\b(?:tmt(?:pro)?|itraq)(?:\d+(?:plex)?[\W_])?|x|channel|)[\W_]*(\d+)_?([NC]D?)?(?:;.*)?")
+_SAME_TAG = {"126C": "126", "131N": "131", "134N": "134", "135N": "135"}
+_TMT = ["126", *(_SAME_TAG.get(tag, tag) for tag in (f"{mass}{heavy}" for mass in range(127, 136) for heavy in "NC"))]
+# By the number of channels, in the order in which MaxQuant and OpenMS number them.
+_KITS = {n: _TMT[:n] for n in (10, 11, 16, 18)} | {
+    len(masses): [str(mass) for mass in masses]
+    for masses in ((126, 127), range(114, 118), range(126, 132), (*range(113, 120), 121))
+}
+_PLEX_TITLES = ("array", "plex", "tmtplex", "tmtset", "set", "run", "mixture", "experiment", "batch", "commentdatafile")
+_DYE_TITLES = ("dye", "channel", "tmtchannel", "tag", "tmttag", "label", "tmtlabel", "commentlabel")
+
+
+def _tag(text: str) -> str:
+    match = _TAG.fullmatch(text)
+    tag = f"{int(match[1])}{(match[2] or '').upper()}" if match else text
+    return _SAME_TAG.get(tag, tag)
+
+
+def _as_dyes(title: str, cells: list[str], dyes: Array) -> list[str] | None:
+    """A column's cells as the data's own dyes, if that is what they are."""
+    tags, own = [_tag(cell) for cell in cells], {_tag(dye): dye for dye in dyes}
+    if all(tag.isdecimal() and int(tag) < 100 for tag in own):
+        numbers = sorted(own, key=int)
+        if set(tags) <= set(kit := _KITS.get(len(own), [])):
+            own = {tag: own[number] for tag, number in zip(kit, numbers)}
+        elif name_key(title) not in _DYE_TITLES:  # small numbers may count anything
+            return None
+    known = sum(tag in own for tag in tags)
+    return [own.get(tag, cell) for tag, cell in zip(tags, cells)] if 2 * known > len(tags) else None
+
+
+def _as_runs(title: str, cells: list[str], channels: ChannelList) -> Iterator[tuple[tuple[int, int], list[str]]]:
+    """A column's cells as the data's own runs, after how well they fit."""
+    levels = list(dict.fromkeys(cells))
+    if all(level.isdecimal() for level in levels) and name_key(title) not in _PLEX_TITLES:
+        return
+    for names in (channels.runs, *channels.aliases.values()):
+        runs = dict(zip(names, channels.runs))
+        if len(runs) == len(set(channels.runs)):
+            for found in find([run_name(level) for level in levels], [run_name(name) for name in runs]):
+                own = {level: list(runs.values())[k] for level, k in zip(levels, found.headers) if k >= 0}
+                if own and found.likeness > Likeness.VARYING:
+                    yield (found.count, found.likeness), [own.get(cell, f"{cell} (absent)") for cell in cells]
+
+
+def plex_keys(frame: pd.DataFrame, channels: ChannelList) -> list[Key]:
+    """The best ways to name the sheet's rows as the data name their channels, by a plex and a tag."""
+    assert channels.dyes is not None
+    columns = {title: texts_of(frame[title]) for title in frame.columns}
+    names = dict(zip(zip(channels.runs, channels.dyes), channels.design.index))
+    plexes = [(fit, (title,), runs) for title in columns for fit, runs in _as_runs(title, columns[title], channels)]
+    if len(set(channels.runs)) == 1:
+        plexes.append(((0, 0), (), [channels.runs[0]] * len(frame)))  # type: ignore[arg-type]
+    found = []
+    for title, cells in columns.items():
+        dyes = _as_dyes(title, cells, channels.dyes)
+        for fit, titles, runs in plexes if dyes else []:
+            pairs, used = list(zip(runs, dyes or [])), (*titles, title)
+            if len(set(pairs)) == len(pairs) and title not in titles:
+                labels = [names.get(pair, " ".join(pair)) for pair in pairs]
+                found.append((fit, Key(f"design columns {' and '.join(map(repr, used))}", labels, used)))
+    return [key for fit, key in found if fit == max(fit for fit, _ in found)]
+
+
+def plexes_in(design: pd.DataFrame) -> tuple[Array, Array] | None:
+    """Each sample's plex and tag, where only the sheet tells them."""
+    titles = {name_key(title): title for title in design.columns if design[title].notna().all()}
+    for dye in (key for key in _DYE_TITLES if key in titles):
+        dyes = as_text(texts_of(design[titles[dye]]))
+        if len(set(dyes)) < 2 or not (dye == "dye" or all(re.fullmatch(r"1[123]\d\D*", _tag(cell)) for cell in dyes)):
+            continue
+        plexes = [as_text(texts_of(design[titles[key]])) for key in _PLEX_TITLES if key in titles]
+        for runs in [*plexes, np.full(len(dyes), "1", dtype=object)]:
+            if len(set(zip(runs, dyes))) == len(dyes) > len(set(runs)):
+                return runs, dyes
+    return None
