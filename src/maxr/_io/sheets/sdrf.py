@@ -14,7 +14,7 @@ _UNKNOWN = frozenset({"not available", "anonymized"})
 
 
 def plain_columns(frame: pd.DataFrame) -> dict[str, Array]:
-    """`factor value[cell type]` as `cell_type`, and likewise the characteristics that vary. Nothing for other sheets."""
+    """`factor value[cell type]` as `cell_type`, likewise the characteristics that vary; if this is an SDRF."""
     source = next((title for title in frame.columns if name_key(title) == "sourcename"), None)
     found = [(match, title) for title in frame.columns if (match := _PROPERTY.fullmatch(title))]
     if source is None or not found:

@@ -8,7 +8,7 @@ import numpy as np
 from maxr._arrays import Array
 from maxr._stats.polish.medians import medians
 
-FEWEST_SHARED = 20
+FEWEST_SHARED, _ENOUGH = 20, 200
 _STEADY_ROUNDS, _MOST_ROUNDS, _SETTLED = 5, 50, 1e-3
 
 
@@ -50,9 +50,22 @@ def _means(values: Array) -> Array:
     return np.nansum(values, axis=0) / np.where(counts > 0, counts, np.nan)
 
 
+def _best_seen(seen: Array) -> Array:
+    """The genes with the fewest gaps that leave each channel enough: often just the complete ones.
+
+    Genes with gaps lie near the detection limit, which keeps only their high values. One value alone says nothing.
+    """
+    counts = seen.sum(axis=0)
+    least = int(seen.any(axis=1).sum())
+    for channel in seen & (counts > 1):
+        if len(own := np.sort(counts[channel])):
+            least = min(least, own[-min(len(own), max(_ENOUGH, len(own) // 4))])
+    return counts >= max(least, 2)
+
+
 def _steady_excess(logs: Array) -> Array:
-    """For (channel, gene) values. A gene with one value says nothing, and would pull every median to zero."""
-    logs = logs[:, (~np.isnan(logs)).sum(axis=0) > 1]
+    """For (channel, gene) values."""
+    logs = logs[:, _best_seen(~np.isnan(logs))]
     seen, excess = ~np.isnan(logs), np.zeros(len(logs))
     if not logs.size:
         return excess
