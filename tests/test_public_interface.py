@@ -16,7 +16,7 @@ from maxr import _types
 from maxr._analysis import fitting, table_tests
 from maxr._design import schemes
 from maxr._objects.base import Labelled
-from maxr._requests import apply_transform, read_results
+from maxr._requests import apply_transform, read_results, run_gene_sets
 from maxr._stats.clustering import methods
 from maxr._stats.testing import adjust
 
@@ -119,6 +119,7 @@ def test_types_are_exact(name):
         (_types.Ddf, table_tests.DDF),
         (_types.Distance, methods.DISTANCES),
         (_types.FitMethod, fitting.METHODS),
+        (_types.GeneSetMethod, run_gene_sets.METHODS),
         (_types.Linkage, methods.LINKAGES),
         (_types.PValue, read_results.P_VALUES),
         (_types.Shuffle, schemes.SHUFFLES),

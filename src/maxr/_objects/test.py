@@ -15,7 +15,7 @@ from maxr._objects.experiment import Designed
 from maxr._requests.prior_table import prior_of
 from maxr._requests.read_results import RESULTS, Results, adjusted
 from maxr._requests.run_gene_sets import run_gene_sets
-from maxr._requests.scanpy_groups import ranked_groups
+from maxr._requests.scanpy_groups import ranked_groups, stored_columns
 from maxr._types import Adjustment, AnnData, AnnDataLike, GeneSetMethod, GeneSets, PValue, Statistic
 
 
@@ -262,12 +262,11 @@ class MATest(Designed):
             (200, ('A', 'B', 'C'))
         """
         test, statistic = self._adjusted, self._results.statistic(statistic)
-        results = ["contrast", "t", "flagged", "comparison", "mean", "n_obs", "ci_low", "ci_high", *RESULTS]
-        tables = {name: test.top_table(None, statistic, name) for name in self._results.contrasts()}
-        tables = {name: table.loc[:, table.columns.isin(results)] for name, table in tables.items()}
+        tables = {name: stored_columns(test.top_table(None, statistic, name)) for name in self._results.contrasts()}
         groups, params = ranked_groups(test._data, tables, self._results.p_name(None, "p"))
         adata = experiments.to_anndata(self._data) if adata is None else experiments.opened(adata)
-        return with_results(adata, self._data, key, tables, groups, params | {"statistic": statistic})
+        tables = {key if len(tables) == 1 else f"{key}_{name}": table for name, table in tables.items()}
+        return with_results(adata, [self._data], key, tables, groups, params | {"statistic": statistic})
 
     def report(self, path: PathLike, gene_sets: pd.DataFrame | None = None) -> None:
         """Write one HTML file to send on: results, a gene table, quality plots, the design and the steps.

@@ -19,7 +19,12 @@ from maxr._stats.testing.adjust import adjust
 from maxr._stats.testing.set_tests import SetResults, competitive, self_contained
 
 METHODS = ("competitive", "self-contained")
-_FEWEST_OTHERS = 2
+_FEWEST_OTHERS, _FEWEST_DF = 2, 1.5
+_FEW_DF = (
+    "The replicates leave {df:.2g} df to measure how a set's genes move together in {contrast!r}, so hardly any set can "
+    "be found, and their order is mostly chance. The competitive test with correlation=0.01 ranks them better, but its "
+    "p-values may be far too small."
+)
 
 
 def run_gene_sets(
@@ -48,6 +53,8 @@ def run_gene_sets(
                 results = competitive(scores, members[kept], spread, correlation)
             else:
                 results = self_contained(scores, members[kept], spread)
+            if correlation is None and spread.df < _FEWEST_DF:
+                warn(_FEW_DF.format(contrast=contrast, df=spread.df))
             tables.append(_table(titles[kept], contrast, sizes[kept], results))
     if not tables:
         raise ValueError(

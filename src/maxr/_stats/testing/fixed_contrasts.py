@@ -15,7 +15,7 @@ class FixedContrasts:
         """`columns` span the model, with the tested one last. `weights` are the observations' typical ones."""
         self._columns, self._row, self._weights = columns, row[None], np.where(weights > 0, weights, 1.0)
         self.df = float(len(columns) - columns.shape[1])
-        self._mirrors, self._signs = _mirrors((np.sqrt(self._weights) * columns.T)[None], None)
+        self._mirrors = _mirrors(columns.T[None].copy())
 
     def scores(self, genes: FixedGenes) -> tuple[Array, Array, Array]:
         """Each gene's estimate and (gene, contrast) contrasts, all with the residual variance; and its df."""
@@ -25,7 +25,7 @@ class FixedContrasts:
         if genes.weights is not None:
             # A missing value has no residual, so any weight serves for it.
             filled = np.where(weights > 0, weights, self._weights[:, None] * weights.mean(axis=0))
-            mirrors = _mirrors(np.sqrt(filled).T[:, None] * self._columns.T, self._signs)[0]
+            mirrors = _mirrors(np.sqrt(filled).T[:, None] * self._columns.T)
         for k in range(mirrors.shape[1]):
             turned -= mirrors[:, k] * (mirrors[:, k] * turned).sum(axis=1, keepdims=True)
         contrasts = turned[:, mirrors.shape[1] :] * np.sqrt(self.df / genes.dof)[:, None]
@@ -35,18 +35,13 @@ class FixedContrasts:
         return (contrasts**2).mean(axis=1), np.full(len(contrasts), self.df)
 
 
-def _mirrors(columns: Array, signs: Array | None) -> tuple[Array, Array]:
-    """Overwrites (gene, column, observation) columns with Householder's v, each for the reflection I - vv'.
-
-    Genes share their `signs`: one that chose its own would mirror a contrast, and hide its correlation with the others.
-    """
-    chosen = np.empty(columns.shape[1])
+def _mirrors(columns: Array) -> Array:
+    """Overwrites (gene, column, observation) columns with Householder's v, each for the reflection I - vv'."""
     for k in range(columns.shape[1]):
         mirror, later = columns[:, k], columns[:, k + 1 :]
         mirror[:, :k] = 0
         mirror /= np.linalg.norm(mirror, axis=1, keepdims=True)
-        chosen[k] = (-1 if mirror[0, k] < -1e-12 else 1) if signs is None else signs[k]
-        mirror[:, k] += chosen[k]
-        mirror *= np.sqrt(2 / np.maximum((mirror**2).sum(axis=1, keepdims=True), 1e-300))
+        mirror[:, k] += np.where(mirror[:, k] < -1e-12, -1, 1)  # so that rounding does not choose the sign of a zero
+        mirror *= np.sqrt(2 / (mirror**2).sum(axis=1, keepdims=True))
         later -= (later @ mirror[:, :, None]) * mirror[:, None]
-    return columns, chosen
+    return columns

@@ -48,13 +48,18 @@ def competitive(genes: GeneScores, sets: Any, spread: Spread, given: float | Non
     others = total - size
     shift = sets @ z[genes.member] * (1 / size + 1 / others)
     pooled = (z @ z - shift**2 * size * others / total) / (total - 2)
-    if given is None:
-        correlation, df = _correlation(genes, sets, spread)
-        inflation = 1 + (size - 1) * np.nan_to_num(correlation)
-        # camera's floor. On a stratum's few df it would leave a test at 5% with a size under 1%.
-        inflation = inflation if spread.is_mixed else np.maximum(inflation, 1)
-    else:
+    if given is not None:
         correlation, df, inflation = np.full(len(size), given), np.inf, 1 + (size - 1) * given
+    elif spread.is_mixed:
+        # On a stratum's few df, camera's floor and its unmoderated scale would each bring a size of 5% under 2%.
+        noise, df = _variance_of_sums(genes, sets, 1 / np.sqrt(moderated[genes.member]), spread)
+        correlation, inflation = (
+            _correlation(genes, sets, spread)[0],
+            noise / size / np.mean(genes.variance / moderated),
+        )
+    else:
+        correlation, df = _correlation(genes, sets, spread)
+        inflation = np.fmax(1 + (size - 1) * correlation, 1)
     t = shift / np.sqrt(pooled * (inflation / size + 1 / others))
     return SetResults(shift, correlation, 2 * scipy.special.stdtr(np.minimum(df, total - 2), -np.abs(t)))
 

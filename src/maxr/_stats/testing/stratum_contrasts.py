@@ -12,6 +12,10 @@ from maxr._arrays import Array
 from maxr._stats.models.engine import Engine
 from maxr._stats.models.fixed import FixedGenes
 
+# Of the typical components, added to a set's own for its df. Those alone give the fewest df just where the variance is
+# smallest by chance, and so a size of 1% for 5% in four weighted pairs.
+_TYPICAL_SHARE = 0.2
+
 
 class StratumContrasts:
     is_mixed = True
@@ -93,12 +97,12 @@ class StratumContrasts:
             return positive, np.full(len(contrasts), self.df)
         squares = np.column_stack([(contrasts @ part * contrasts).sum(axis=1) for part in self._parts])
         found = squares @ self._solver
-        floor = 1e-9 * (contrasts**2).mean(axis=1)
-        components = np.c_[self._engine.random.admissible(found), np.maximum(found[:, -1], floor)]
-        expected = components @ self._needed
+        scale = (contrasts**2).mean(axis=1)
+        components = np.c_[self._engine.random.admissible(found), np.maximum(found[:, -1], 1e-9 * scale)]
         # Subtracting the contrasts with negative loads, as crossed terms ask, could leave less than nothing.
-        variance = positive * expected / (components @ self._positive)
-        df = expected**2 / np.einsum("sk,kl,sl->s", components, self._squares, components)
+        variance = positive * (components @ self._needed) / (components @ self._positive)
+        components += _TYPICAL_SHARE * scale[:, None] * np.r_[self._ratios, 1]
+        df = (components @ self._needed) ** 2 / np.einsum("sk,kl,sl->s", components, self._squares, components)
         return np.where(positive > 0, variance, 0.0), np.fmax(df, 1)
 
 
