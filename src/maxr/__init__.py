@@ -6,22 +6,29 @@ from maxr._functions import adjust_pvalues, iqroq, median_polish
 from maxr._objects.cluster import MACluster
 from maxr._objects.consensus_groups import ConsensusGroups
 from maxr._objects.consensus_tree import ConsensusTree
+from maxr._objects.counts import Counts
 from maxr._objects.data import MAData
 from maxr._objects.fit import MAFit
+from maxr._objects.groups import Groups
 from maxr._objects.iqroq import IQRoQ
 from maxr._objects.model import MAModel
 from maxr._objects.polish import MedianPolish
 from maxr._objects.raw import RawData
 from maxr._objects.test import MATest
+from maxr._read.count_readers import pseudobulk, read_counts
+from maxr._read.gene_set_reader import read_gmt
 from maxr._read.objects import from_anndata, load, read_cel, read_geo, read_madata, read_rdata, read_scans
+from maxr._read.protein_reader import read_proteins
 from maxr._stats.scales import Power, Uninorm
 from maxr._version import __version__
 
 __all__ = [
     "ConsensusGroups",
     "ConsensusTree",
+    "Counts",
     "DesignError",
     "FileFormatError",
+    "Groups",
     "IQRoQ",
     "MACluster",
     "MAData",
@@ -40,9 +47,13 @@ __all__ = [
     "load",
     "median_polish",
     "pl",
+    "pseudobulk",
     "read_cel",
+    "read_counts",
     "read_geo",
+    "read_gmt",
     "read_madata",
+    "read_proteins",
     "read_rdata",
     "read_scans",
 ]

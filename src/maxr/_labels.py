@@ -1,6 +1,7 @@
 """The order of levels, labels made unique, and the members of groups."""
 
 import math
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -17,6 +18,11 @@ def sort_key(value: Any) -> tuple[int, float, str]:
     except (TypeError, ValueError):
         number = math.nan
     return (0, number, str(value)) if math.isfinite(number) else (1, 0.0, str(value))
+
+
+def natural_key(name: object) -> list[Any]:
+    """So that s2 comes before s10."""
+    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", str(name)))]
 
 
 def sorted_levels(column: pd.Series) -> list[Any]:

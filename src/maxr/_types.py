@@ -2,7 +2,7 @@
 
 import concurrent.futures
 import os
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from typing import TYPE_CHECKING, Any, Literal, NewType, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
@@ -29,14 +29,27 @@ Ddf: TypeAlias = Literal["satterthwaite", "containment", "kenward-roger"]
 Distance: TypeAlias = Literal["correlation", "r2", "euclidean", "manhattan"]
 Family: TypeAlias = Literal["power", "uninorm"]
 FitMethod: TypeAlias = Literal["REML", "ML", "MINQE-I", "MINQE-UI", "noest"]
+GeneSetMethod: TypeAlias = Literal["competitive", "self-contained"]
 Leaves: TypeAlias = Literal["gene", "sample"]
 Linkage: TypeAlias = Literal["ward", "average", "complete", "single", "weighted", "centroid", "median"]
+Normalisation: TypeAlias = Literal["tmm", "none"]
 PValue: TypeAlias = Literal["p_tab", "p_perm", "p_fwer", "q_tab", "q_perm"]
 Resample: TypeAlias = Literal["auto", "residuals", "features"]
 Shuffle: TypeAlias = Literal["sample", "flip", "residual"]
 Statistic: TypeAlias = Literal["F1", "F2", "F3", "Fs", "Fm", "Fb"]
 Transform: TypeAlias = Literal[
-    "shift", "glowess", "rlowess", "linlog", "linlogshift", "quantile", "median", "center", "power", "log2", "logcpm"
+    "shift",
+    "glowess",
+    "rlowess",
+    "linlog",
+    "linlogshift",
+    "quantile",
+    "median",
+    "center",
+    "power",
+    "log2",
+    "logcpm",
+    "ratio",
 ]
 
 
@@ -76,5 +89,51 @@ ColumnValues: TypeAlias = (
 Column: TypeAlias = ColumnValues | Callable[[pd.DataFrame], ColumnValues]
 OneContrast: TypeAlias = str | Mapping[Any, float] | Sequence[float] | np.ndarray
 Contrast: TypeAlias = OneContrast | Sequence[OneContrast] | Mapping[Any, OneContrast] | pd.Series | pd.DataFrame
+GeneSets: TypeAlias = Mapping[Any, Iterable[Label]] | pd.DataFrame
 Trend: TypeAlias = bool | str | Sequence[float] | Mapping[Any, float] | Vector
 Variances: TypeAlias = Mapping[str, Number | Sequence[float] | Vector] | Number | Numbers | LabelledArray
+
+
+# What the methods of Groups pass on.
+class _Running(TypedDict, total=False):
+    executor: Executor | None
+    progress: bool | None
+
+
+class CountOptions(_Running, total=False):
+    filter: bool
+    normalise: Normalisation | None
+    random: str | Sequence[str] | None
+    covariate: str | Sequence[str] | None
+
+
+class FitOptions(CountOptions, total=False):
+    method: FitMethod
+    variance: Variances | None
+
+
+class _Testing(_Running, total=False):
+    joint: bool
+    trend: Trend | None
+
+
+class TestOptions(_Testing, total=False):
+    lfc: float
+
+
+class MatestOptions(_Testing, total=False):
+    statistics: Statistic | Sequence[Statistic]
+    ddf: Ddf
+    n_perm: int
+    shuffle: Shuffle
+    within: str | None
+    pool: bool
+    critical: float
+    rng: Rng
+
+
+class GeneSetOptions(TypedDict, total=False):
+    method: GeneSetMethod
+    gene_column: str | None
+    correlation: float | None
+    min_size: int

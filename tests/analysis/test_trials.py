@@ -136,7 +136,7 @@ def test_the_remedies_for_variances_at_zero_hold(remedy):
 
 
 def test_the_remedy_for_shuffles_that_fail_holds():
-    trial = units(["00001", "00000", "22222", "111"])._replace(contrast=None)
+    trial = units(["00001", "00000", "22222", "111"], 9.0)._replace(contrast=None)
     trial = trial._replace(random=(3 * dummies(trial.design.d.factorize()[0]),))
     assert any("do not hold their level" in text for text in run(trial, n_runs=2)[1])
     assert holds(run(trial, statistics="Fb", n_perm=0, p="p_tab")[0])

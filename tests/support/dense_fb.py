@@ -10,7 +10,7 @@ def fb_pvalues(values, x, zs, rows):
     """`values` is (gene, sample); `x` has full rank; the hypothesis is rows @ coefficients = 0."""
     dof, q = len(x) - x.shape[1], len(rows)
     positions = np.array(list(itertools.product(np.arange(0, 9.1, 0.5), repeat=len(zs))))
-    logdet, rss, wald = [], [], []
+    logdet, rss, wald, sign = [], [], [], []
     for ratios in np.expm1(positions) / [(z**2).sum() / z.shape[1] for z in zs]:
         inverse = np.linalg.inv(np.eye(len(x)) + sum(ratio * z @ z.T for ratio, z in zip(ratios, zs)))
         covariance = np.linalg.inv(x.T @ inverse @ x)
@@ -18,6 +18,7 @@ def fb_pvalues(values, x, zs, rows):
         residuals, estimates = values - coefficients @ x.T, coefficients @ rows.T
         logdet.append(-np.linalg.slogdet(inverse)[1] - np.linalg.slogdet(covariance)[1])
         rss.append((residuals @ inverse * residuals).sum(axis=1))
+        sign.append(np.sign(estimates[:, 0]))
         wald.append((estimates @ np.linalg.inv(rows @ covariance @ rows.T) * estimates).sum(axis=1) / q)
     logdet, rss, wald = np.array(logdet), np.array(rss).T, np.array(wald).T
 
@@ -40,6 +41,9 @@ def fb_pvalues(values, x, zs, rows):
             mass = (mass * (each.T @ (1 / (each @ mass))) + 2 / len(mass)) / (len(rss) + 2)
         theta = optimize.minimize(cost, theta, (mass,), "L-BFGS-B", options={"maxiter": 8}).x
     each, _, df, squares = likelihood(theta)
-    return (each * mass / (each @ mass)[:, None] * special.fdtrc(q, df + dof, wald * (df + dof) / (squares + rss))).sum(
-        axis=1
-    )
+    posterior = each * mass / (each @ mass)[:, None]
+    tail = special.fdtrc(q, df + dof, wald * (df + dof) / (squares + rss))
+    if q > 1:
+        return (posterior * tail).sum(axis=1)
+    below = (posterior * np.where(np.transpose(sign) > 0, tail / 2, 1 - tail / 2)).sum(axis=1)
+    return 2 * np.minimum(below, 1 - below)  # of the mixture of t distributions

@@ -86,6 +86,31 @@ def sparse_genes(statistics: tuple[str, ...], n_obs: Array, p_own: Array, result
         )
 
 
+def lone_values(model: Model, hypotheses: Hypotheses, values: Array) -> Iterator[str]:
+    """An estimate that leans on one value has that value's tails, and not the normal ones of an average.
+
+    `values` are some genes'. Their residuals show the tails, once each gene's scale is taken out.
+    """
+    basis, complete = model.basis, ~np.isnan(values).any(axis=0)
+    if complete.sum() < 100 or len(basis) - basis.shape[1] < 6:
+        return
+    for name, rows in zip(hypotheses.names, hypotheses.on_basis.each()):
+        pull = (np.linalg.qr(basis @ rows.T)[0] ** 2).sum(axis=1) / len(rows)
+        # In a small group every value pulls hard, but there the variance is as heavy-tailed, and the level holds.
+        if pull.max() < max(0.4, 6 / len(basis)):
+            continue
+        project = np.eye(len(basis)) - basis @ basis.T
+        squares, dof = (project @ values[:, complete]) ** 2, len(basis) - basis.shape[1]
+        normal = 3 * (np.diag(project) ** 2).sum() / (dof * (dof + 2))
+        if np.nanmean((squares**2).sum(axis=0) / squares.sum(axis=0) ** 2) > 1.15 * normal:
+            channel = model.channels.table.index[pull.argmax() // model.channels.n_rep]
+            yield (
+                f"{channel!r} alone carries {pull.max():.0%} of the test of {name!r}, and the noise has heavy tails, "
+                "so small p-values are too small. Put a skewed covariate on a log or rank scale, or drop that sample."
+            )
+            return
+
+
 def variable_hits(
     prior_variance: Array, prior_df: float, fit: Results, results: Results, options: Options
 ) -> Iterator[str]:

@@ -74,7 +74,8 @@ def scale_warning(fit: Results) -> str | None:
     if are_counts and 20 < largest < 1e8:
         return (
             f"All values are whole numbers, up to {largest:.0f}: they look like raw counts, and the model needs a log "
-            "scale. Use .transform('logcpm') first; or for intensities, .transform('log2')."
+            "scale. Use maxr.Counts or `maxr counts`, which are better than .transform('logcpm'); or for intensities, "
+            ".transform('log2')."
         )
     means = fit["mean"][~np.isnan(fit["mean"])]
     if largest > 100 and np.quantile(means, 0.1) >= 0 and (largest > 1e4 or largest > 10 * np.median(means)):

@@ -12,7 +12,7 @@ from maxr._stats.testing.posterior import own_ratios, scan_points
 from maxr._stats.testing.ratio_points import choose_points, positions_of
 from maxr._stats.testing.ratio_prior import Evidence, RatioPrior, learn_prior, masses
 
-_MOST_GENES = 2500
+_MOST_GENES, _GENES_A_CLASS, _MOST_CLASSES = 2500, 300, 4
 
 
 def ratio_prior(model: Model, measurements: Measurements, fit: Results, trend: Array | None) -> RatioPrior:
@@ -33,14 +33,24 @@ def ratio_prior(model: Model, measurements: Measurements, fit: Results, trend: A
         rss[group], logdet[group], dof[group] = scanned.rss, scanned.logdet, fixed.dof
 
     covariates = trend_basis(trend, genes, len(fitted))
-    log_weight = np.log(fit["mean_weight"])
+    log_weight, shares = np.log(fit["mean_weight"]), np.ones((len(fitted), 1))
     if np.ptp(np.quantile(log_weight[genes], [0.1, 0.9])) > 0.2:  # the weights may be precisions, or only relative
         covariates = np.c_[covariates, log_weight - log_weight[genes].mean()]
+        shares = _classes(log_weight, genes)
     positions, own_positions = positions_of(layout, ratios), positions_of(layout, own)
     reach = np.where(stays, own_positions.max(axis=0), positions.max(axis=0))
-    evidence = Evidence(rss, logdet, dof, positions, np.c_[covariates[genes], own_positions[:, stays]])
+    evidence = Evidence(rss, logdet, dof, positions, np.c_[covariates[genes], own_positions[:, stays]], shares[genes])
     counts, df, slopes, coefficients = learn_prior(evidence, points.volume[points.usual])
     slopes[stays] = coefficients[covariates.shape[1] :]
-    return RatioPrior(
-        points, masses(points, counts), df, slopes, reach, covariates @ coefficients[: covariates.shape[1]]
-    )
+    by_gene = np.c_[covariates @ coefficients[: covariates.shape[1]], shares]
+    return RatioPrior(points, masses(points, counts), df, slopes, reach, by_gene)
+
+
+def _classes(log_weight: Array, genes: Array) -> Array:
+    """(gene, class) shares that slide from the lightest genes to the heaviest.
+
+    Small counts add to the residual variance alone, so their genes have smaller ratios than others.
+    """
+    n_classes = int(np.clip(len(genes) // _GENES_A_CLASS, 1, _MOST_CLASSES))
+    knots = np.unique(np.quantile(log_weight[genes], np.linspace(0.1, 0.9, n_classes)))
+    return np.column_stack([np.interp(log_weight, knots, peak) for peak in np.eye(len(knots))])

@@ -125,7 +125,7 @@ class TableJob:
     def _averaged(self, genes: Any, uncertainty: Any, fit: Results) -> Results:
         from maxr._stats.testing.posterior import average, own_dfs
 
-        prior, found = self.options.prior._replace(log_variance=fit["prior"]), []
+        prior, found = self.options.prior._replace(by_gene=fit["prior"]), []
         at_own, at_points = own_dfs(uncertainty, genes.layout, self.hypotheses, prior.points)
         for h, rows in enumerate(self.hypotheses.each()):
             dfs, problem = (
@@ -162,7 +162,7 @@ def table_tests(
     per_gene |= {"fitted": fitted | on_prior}
     per_gene["variance"] = np.where(on_prior[:, None], components.mean, fit["variance"])
     if options.prior:  # each slab gets its own genes' share
-        per_gene["prior"], options = options.prior.log_variance, options._replace(prior=options.prior.of(slice(0)))
+        per_gene["prior"], options = options.prior.by_gene, options._replace(prior=options.prior.of(slice(0)))
     rows, edges = hypotheses.on_basis
     effects = hypotheses.effects if hypotheses.on_basis.sizes.max() > 1 else []
     span = orthonormal(np.vstack([rows, *effects]).T).T

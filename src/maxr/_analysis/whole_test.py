@@ -61,6 +61,7 @@ def test_genes(
     )
     said += cautions.variance_floor(fit["variance"]) if "Fs" in options.statistics else []
     if not choices:
+        said += cautions.lone_values(model, hypotheses, some) if "Fb" in options.statistics else []
         on_satterthwaite = options.ddf == "satterthwaite" and options.statistics[0] != "Fb"
         said += cautions.boundary_df(model, hypotheses, fit, table.results) if on_satterthwaite else []
         return Outcome(table.results, [], said, table.moderation)

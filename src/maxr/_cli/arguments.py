@@ -24,7 +24,7 @@ class _LastOne(argparse.Action):
 
 def parser() -> argparse.ArgumentParser:
     main = argparse.ArgumentParser(
-        prog="maxr", description="ANOVA and permutation tests for every gene.", allow_abbrev=False
+        prog="maxr", description="Mixed models and tests for every gene.", allow_abbrev=False
     )
     main.add_argument("--version", action="version", version=f"maxr {__version__}")
     subcommands = main.add_subparsers(required=True, metavar="COMMAND")
@@ -36,18 +36,48 @@ def parser() -> argparse.ArgumentParser:
         return command
 
     demo = add("demo", "analyse a simulated experiment")
+    demo.add_argument(
+        "route",
+        nargs="?",
+        choices=["arrays", "counts", "cells", "proteins"],
+        default="arrays",
+        help="(default: arrays)",
+    )
     demo.add_argument("--out", metavar="DIR", default="maxr-demo", help="folder for the results (default: %(default)s)")
 
-    run = add("run", "test a term for every gene")
+    counts = add("counts", "test a term for every gene, from read counts or single cells")
+    counts.add_argument(
+        "data", metavar="DATA", nargs="+", help="a table, quantifiers' files or folders, or an .h5ad or zarr"
+    )
+    counts.add_argument("--samples", metavar="SHEET", help="a sample sheet, with one row a sample")
+    counts.add_argument("--tx2gene", metavar="FILE", help="a table of transcripts and their genes")
+    counts.add_argument(
+        "--column", metavar="NAME", help="STAR's unstranded, forward or reverse (default: by the counts)"
+    )
+    counts.add_argument(
+        "--sample",
+        metavar="COLUMN",
+        action="append",
+        help="sum cells for each level of this obs column; may be repeated",
+    )
+    counts.add_argument("--by", metavar="COLUMN", help="analyse each of its levels on its own, such as cell types")
+    counts.add_argument("--layer", metavar="NAME", help="the layer that holds the counts (default: X)")
+    counts.add_argument("--min-cells", metavar="N", type=int, default=10, help="the fewest in a sum (default: 10)")
+    _add_model(counts, lfc=True)
+
+    proteins = add("proteins", "test a term for every protein, from a search engine's file")
+    proteins.add_argument("data", metavar="FILE", help="such as proteinGroups.txt or a DIA-NN report")
+    proteins.add_argument("--samples", metavar="SHEET", help="a sample sheet or SDRF file, unless FILE has the design")
+    proteins.add_argument("--quantity", metavar="Q", help="the family of columns to take, such as 'LFQ intensity'")
+    proteins.add_argument("--protein", metavar="COLUMN", help="the column that groups peptides")
+    proteins.add_argument("--keep-contaminants", action="store_true", help="test them too")
+    _add_model(proteins, lfc=True)
+
+    run = add("run", "test a term by shuffles, on microarrays or any table")
     run.add_argument("data", metavar="DATA", help="a table of genes x samples; or an .h5ad or zarr of logged values")
     run.add_argument("design", metavar="DESIGN", nargs="?", help="a sample sheet, with one row a sample or channel")
-    run.add_argument("--formula", metavar="F", required=True, help="the model, such as '~ Dye + Strain + Diet'")
-    run.add_argument("--random", metavar="R", help="its random terms, such as '~ Array + Sample'")
-    run.add_argument("--covariate", metavar="NAME", action="append", help="a column that is an amount; may be repeated")
-    run.add_argument("--term", metavar="T", required=True, help="the term to test")
-    run.add_argument(
-        "--contrast", metavar="C", action="append", help="such as 'b - a', 'pairwise' or 'rest'; may be repeated"
-    )
+    _add_model(run, lfc=False)
+    run.add_argument("--random", metavar="R", help="further random terms, such as '~ Array + Sample'")
     run.add_argument(
         "--statistic",
         choices=STATISTICS,
@@ -70,8 +100,6 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("--layer", metavar="NAME", help="the layer of an .h5ad (default: X)")
     run.add_argument("--n-perm", metavar="N", type=int, default=1000, help="shuffles, or 0 (default: %(default)s)")
     run.add_argument("--seed", metavar="S", type=int, default=0, help="seed of the shuffles (default: 0)")
-    run.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on (default: this machine)")
-    run.add_argument("--out", metavar="DIR", required=True, help="folder for the results")
 
     polish = add("polish", "median polish of a two-way table")
     polish.add_argument("table", metavar="TABLE", help="a text or .xlsx file with a header and a column of row labels")
@@ -81,6 +109,20 @@ def parser() -> argparse.ArgumentParser:
     polish.add_argument("--shift", metavar="S", type=float, default=0, help="added before the power (default: 0)")
     polish.add_argument("--out", metavar="DIR", help="folder for tables and plots (default: only print)")
     return main
+
+
+def _add_model(command: argparse.ArgumentParser, lfc: bool) -> None:
+    add = command.add_argument
+    add("--formula", metavar="F", required=True, help="the model, such as '~ condition + (1 | donor)'")
+    add("--covariate", metavar="NAME", action="append", help="a column that is an amount; may be repeated")
+    add("--term", metavar="T", required=True, help="the term to test")
+    add("--contrast", metavar="C", action="append", help="such as 'b - a', 'pairwise' or 'rest'; may be repeated")
+    if lfc:
+        add("--lfc", metavar="X", type=float, default=0, help="test for a log2 fold change beyond X (default: 0)")
+    add("--gene-sets", metavar="GMT", help="test these sets too, into gene_sets.tsv")
+    add("--gene-column", metavar="NAME", help="the genes' column that the sets name (default: the best match)")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on (default: this machine)")
+    add("--out", metavar="DIR", required=True, help="folder for the results")
 
 
 def _lambda(text: str) -> float | str:

@@ -1,48 +1,85 @@
 """What each command does."""
 
-import logging
+import warnings
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from maxr import pl
+from maxr import datasets, pl
+from maxr._cli.folder import Tests, outputs, publish
+from maxr._cli.scheduler import cluster_at
 from maxr._functions import iqroq, median_polish
 from maxr._io.anndata.experiments import is_zarr
 from maxr._io.formats.two_way import read_two_way
-from maxr._io.storage.output import replacing, write_table
-from maxr._io.text.source import existing_file
+from maxr._io.storage.output import write_table
+from maxr._io.text.source import as_path, existing_file
+from maxr._objects.counts import Counts
 from maxr._objects.data import MAData
+from maxr._objects.groups import Groups
 from maxr._objects.interface import bordered_table
-from maxr._objects.test import MATest
+from maxr._read.count_readers import pseudobulk, read_counts
 from maxr._read.objects import from_anndata, read_madata
+from maxr._read.protein_reader import read_proteins
 from maxr._stats.scales import Power
-from maxr.datasets import simulate
-
-_TEST_FILES = ("results.tsv", "test.nc", "report.html")
+from maxr._types import Trend
 
 
 def demo(options: Namespace) -> None:
-    with _outputs(options.out, *_TEST_FILES) as drafts:
-        data = simulate("loop", n_genes=2000).create_data()
-        test = data.fit("~ Dye + Treatment", random="~ Array + Sample").matest("Treatment").adj_pval()
-        _write_test(test, drafts)
-    _print_test(test, options.out)
-    truth, found = data.genes["differential"], test.significant()
+    def analyse() -> Tests:
+        paired = "~ condition + (1 | donor)"
+        if options.route == "counts":
+            return datasets.counts().fit(paired).test("condition")
+        if options.route == "cells":
+            return (
+                pseudobulk(datasets.cells(), "sample", "cell_type").groupby("cell_type").fit(paired).test("condition")
+            )
+        if options.route == "proteins":
+            return datasets.proteins().transform("ratio").fit(paired).test("condition", trend="n_peptides")
+        data = datasets.simulate("loop", n_genes=2000).create_data()
+        return data.fit("~ Dye + Treatment", random="~ Array + Sample").matest("Treatment").adj_pval()
+
+    test = publish(analyse, options.out)
+    truth = test.to_frame().groupby(level=0)["differential"].first()
+    found = test.significant().get_level_values(-1).unique()
     print(f"Of the {len(found)} genes found, {truth[found].sum()} are among the {truth.sum()} simulated to respond.")
 
 
+def counts(options: Namespace) -> None:
+    def analyse() -> Tests:
+        found = _read_counts(options)
+        return _tested(found if options.by is None else found.groupby(options.by), options)
+
+    publish(analyse, options.out, options.gene_sets, options.gene_column)
+
+
+def proteins(options: Namespace) -> None:
+    def analyse() -> Tests:
+        chosen = {name: getattr(options, name) for name in ("quantity", "protein", "keep_contaminants")}
+        data = read_proteins(options.data, options.samples, **chosen).transform("ratio")
+        print(data, end="\n\n")
+        peptides = data.genes.get("n_peptides")
+        counted = peptides is not None and peptides.notna().all() and peptides.nunique() > 1
+        return _tested(data, options, "n_peptides" if counted else True)
+
+    publish(analyse, options.out, options.gene_sets, options.gene_column)
+
+
 def run(options: Namespace) -> None:
-    with _outputs(options.out, *_TEST_FILES) as drafts, _cluster(options.scheduler) as executor:
-        fit = _read(options).fit(options.formula, random=options.random, covariate=options.covariate, executor=executor)
-        chosen = {"statistics": options.statistic} if options.statistic else {}
-        shuffles = {"n_perm": options.n_perm, "shuffle": options.shuffle, "within": options.within, "rng": options.seed}
-        test = fit.matest(options.term, _contrasts(options), executor=executor, **chosen, **shuffles).adj_pval()
-        _write_test(test, drafts)
-    _print_test(test, options.out)
+    def analyse() -> Tests:
+        with cluster_at(options.scheduler) as executor:
+            data = _read(options)
+            fit = data.fit(options.formula, random=options.random, covariate=options.covariate, executor=executor)
+            chosen: dict[str, Any] = {"statistics": options.statistic} if options.statistic else {}
+            chosen |= {
+                "n_perm": options.n_perm,
+                "shuffle": options.shuffle,
+                "within": options.within,
+                "rng": options.seed,
+            }
+            return fit.matest(options.term, _contrasts(options), executor=executor, **chosen).adj_pval()
+
+    publish(analyse, options.out, options.gene_sets, options.gene_column)
 
 
 def polish(options: Namespace) -> None:
@@ -58,11 +95,43 @@ def polish(options: Namespace) -> None:
     print(result)
     if options.out is not None:
         drawings["polish.png"] = lambda: pl.polish(result)
-        with _outputs(options.out, "polish.tsv", "fitted.tsv", *drawings) as drafts:
+        with outputs(options.out, "polish.tsv", "fitted.tsv", *drawings) as drafts:
             write_table(pd.DataFrame(bordered_table(result)), drafts[0])
             write_table(pd.DataFrame(result.fitted_original.to_pandas()), drafts[1])
             for draw, draft in zip(drawings.values(), drafts[2:]):
                 draw().savefig(draft, format="png", dpi=150)
+
+
+def _tested(data: Counts | MAData | Groups[Counts], options: Namespace, trend: Trend = True) -> Tests:
+    with cluster_at(options.scheduler) as executor:
+        fit = data.fit(options.formula, covariate=options.covariate, executor=executor)
+        return fit.test(options.term, _contrasts(options), lfc=options.lfc, trend=trend, executor=executor)
+
+
+def _read_counts(options: Namespace) -> Counts:
+    first = options.data[0]
+    if len(options.data) == 1 and (is_zarr(first) or (as_path(first).is_file() and _is_anndata(first))):
+        if options.samples or options.tx2gene or options.column:
+            raise ValueError("An AnnData has its design in obs. Leave out --samples, --tx2gene and --column.")
+        if options.sample:
+            found = pseudobulk(first, options.sample, options.by, layer=options.layer, min_cells=options.min_cells)
+        else:
+            with warnings.catch_warnings():  # with no table of results to carry the warning, it must stop the command
+                warnings.filterwarnings("error", "These .* look like single cells")
+                try:
+                    found = Counts.from_anndata(first, options.layer)
+                except UserWarning:
+                    raise ValueError(
+                        f"{first} seems to hold single cells. Name their samples' column with --sample."
+                    ) from None
+    elif options.sample or options.layer:
+        raise ValueError("--sample and --layer are for one .h5ad or zarr. For a sample sheet, use --samples.")
+    elif options.samples is None:
+        raise ValueError("Tables and quantifiers' files have no design. Give a sample sheet with --samples.")
+    else:
+        found = read_counts(options.data, options.samples, column=options.column, tx2gene=options.tx2gene)
+    print(found, end="\n\n")
+    return found
 
 
 def _contrasts(options: Namespace) -> str | list[str] | None:
@@ -93,68 +162,3 @@ def _read(options: Namespace) -> MAData:
     for method in methods:
         data = data.transform(method)
     return data
-
-
-@contextmanager
-def _cluster(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ImportError("--scheduler needs Dask. Install maxr with its extra: pip install '.[distributed]'") from None
-    # Dask logs a lost scheduler as tracebacks, and maxr says it in a line.
-    loggers = [
-        logging.getLogger(name) for name in list(logging.root.manager.loggerDict) if name.startswith("distributed")
-    ]
-    for logger in loggers:
-        logger.disabled = True
-    try:
-        try:
-            client = Client(address, timeout=10, set_as_default=False)
-        except (OSError, ValueError):
-            raise OSError(f"No Dask scheduler answers at {address}. Start one, or leave out --scheduler.") from None
-        try:
-            yield client
-        finally:
-            with suppress(Exception):
-                client.close()
-    finally:
-        for logger in loggers:
-            logger.disabled = False
-
-
-@contextmanager
-def _outputs(folder: str, *names: str) -> Iterator[list[Path]]:
-    """The folder is tried before the work starts, and is left as it was if the work fails."""
-    out = Path(folder).expanduser()
-    if out.exists() and not out.is_dir():
-        raise ValueError(f"--out {folder} is a file. Name a folder.")
-    made = [path for path in (out, *out.parents) if not path.exists()]
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        with replacing(*(out / name for name in names)) as drafts:
-            yield drafts
-    except BaseException:
-        for path in made:
-            with suppress(OSError):
-                path.rmdir()
-        raise
-
-
-def _write_test(test: MATest, drafts: list[Path]) -> None:
-    write_table(test.to_frame(), drafts[0])
-    test.save(drafts[1])
-    test.report(drafts[2])
-
-
-def _print_test(test: MATest, folder: str) -> None:
-    top = test.top_table(5)
-    print(test.summary().split("\n\nHistory\n")[0], end="\n\n")
-    print(
-        top[[name for name in ("effect", "F", "p_tab", "q_tab", "p_perm", "q_perm") if name in top]].to_string(
-            float_format="{:.3g}".format
-        )
-    )
-    print(f"\nResults are in {folder}")

@@ -17,6 +17,7 @@ GRID = ("metarow", "metacol", "row", "col")
 # Every name that the package gives a dimension or a variable. A user's column of such a name is stored under another.
 _RESERVED_SINCE_2 = frozenset(
     {"weights", "mean_weight", "correlation", "pair", "effect_used", "se_used", "library", "weight_curve"}
+    | {"library_factor", "log_count", "root_sd"}
     | {"prior_point", "prior_mass", "prior_ratio", "prior_scale", "prior_variance", "prior_trend"}
 )
 RESERVED = _RESERVED_SINCE_2 | frozenset(

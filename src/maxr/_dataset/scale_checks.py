@@ -51,7 +51,7 @@ def warn_of_cells(names: pd.Index, some: Array) -> None:
     if len(names) >= 5000 or (len(names) >= 100 and barcodes) or (len(names) >= 500 and (some == 0).mean() > 0.5):
         warn(
             f"These {len(names):,} observations look like single cells. Cells of one donor are not independent, and "
-            "taking them for samples makes most genes significant. Sum them for each sample first (pseudobulk)."
+            "taking them for samples makes most genes significant. Sum them for each sample first: maxr.pseudobulk."
         )
 
 

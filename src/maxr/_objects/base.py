@@ -136,7 +136,7 @@ class Labelled:
 
 
 @singledispatch
-def write_report(subject: Labelled, path: PathLike) -> None:
+def write_report(subject: object, path: PathLike, gene_sets: pd.DataFrame | None) -> None:
     """The report draws plots of objects, so it lies above them. It registers here what it can write."""
     raise NotImplementedError
 

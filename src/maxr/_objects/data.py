@@ -9,17 +9,17 @@ import xarray as xr
 
 from maxr._dataset.history import with_step
 from maxr._dataset.layout import annotation_table, centred
-from maxr._design.model_matrices import Model
-from maxr._errors import DesignError
 from maxr._io.anndata import experiments
 from maxr._io.formats import in_memory
 from maxr._objects.base import view_of, without_coords
 from maxr._objects.experiment import Experiment
 from maxr._objects.fit import MAFit, fit_model
+from maxr._objects.groups import Groups, grouped
 from maxr._objects.iqroq import IQRoQ, run_iqroq
-from maxr._objects.model import MAModel
+from maxr._objects.model import MAModel, resolved
 from maxr._objects.polish import MedianPolish, Scale, run_polish
 from maxr._objects.polish_input import as_table
+from maxr._requests.count_facts import count_facts
 from maxr._requests.run_weighting import run_weighting
 from maxr._types import AnnData, Executor, Family, FitMethod, Variances
 
@@ -209,17 +209,27 @@ class MAData(Experiment):
             >>> data.estimate_weights("~ Treatment + (1 | Sample)", by="Treatment").weights.shape
             (24, 1, 200)
         """
-        model = self._resolved(formula, None, covariate)
+        model = resolved(self, formula, None, covariate)
         return self._then(run_weighting(self._data, model, by), "estimate_weights", formula=model.spec.formula, by=by)
 
-    def _resolved(
-        self, model: MAModel | str, random: str | Sequence[str] | None, covariate: str | Sequence[str] | None
-    ) -> Model:
-        if not isinstance(model, MAModel):
-            return MAModel(self, model, random, covariate)._model
-        if random is not None or covariate is not None:
-            raise DesignError("The MAModel already has its random terms and covariates. Pass a formula to change them.")
-        return model._for(self._data)
+    def _facts(self) -> dict[str, str]:
+        return super()._facts() | count_facts(self._data)
+
+    def groupby(self, column: str) -> "Groups[MAData]":
+        """Split the channels by a design column, to analyse each level on its own.
+
+        Args:
+            column: The design column, such as a tissue.
+
+        Returns:
+            A mapping from each level to its data, with their methods.
+
+        Examples:
+            >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+            >>> list(data.groupby("Treatment"))
+            ['A', 'B', 'C']
+        """
+        return grouped(self, column)
 
     def fit(
         self,
@@ -254,4 +264,4 @@ class MAData(Experiment):
             >>> fit.variance.shape, fit.effects("Treatment").shape
             ((200, 2), (200, 3))
         """
-        return fit_model(self._data, self._resolved(model, random, covariate), method, variance, executor, progress)
+        return fit_model(self._data, resolved(self, model, random, covariate), method, variance, executor, progress)

@@ -8,6 +8,7 @@ import xarray as xr
 from maxr._arrays import Array
 from maxr._objects.base import Labelled, write_report
 from maxr._objects.consensus_tree import ConsensusTree
+from maxr._objects.counts import Counts
 from maxr._objects.data import MAData
 from maxr._objects.experiment import Experiment
 from maxr._objects.fit import MAFit
@@ -52,10 +53,11 @@ def fit_of(test: MATest) -> MAFit:
 
 
 def data_of(fit: MAFit) -> MAData:
-    return MAData._of(fit._data[[name for name in ("values", "flag", "offset", "weights") if name in fit._data]])
+    names = ("values", "flag", "offset", "weights", "library", "library_factor", "log_count", "root_sd", "weight_curve")
+    return MAData._of(fit._data[[name for name in names if name in fit._data]])
 
 
-def log_values(experiment: Experiment) -> Array:
+def log_values(experiment: Experiment | Counts) -> Array:
     return experiment._logs()
 
 

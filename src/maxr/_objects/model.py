@@ -18,20 +18,21 @@ from maxr._design.model_matrices import Model
 from maxr._design.specification import Spec
 from maxr._errors import DesignError, warn
 from maxr._objects.base import count, view_of
-from maxr._objects.experiment import Designed, Experiment
+from maxr._objects.experiment import Designed, Selectable
 from maxr._requests.plain_inputs import model_of
 
 if TYPE_CHECKING:
+    from maxr._objects.counts import Counts
     from maxr._objects.data import MAData
 else:
-    MAData = Experiment  # its module imports this one
+    Counts = MAData = Selectable  # their modules import this one
 
 
 class MAModel(Designed):
     """The model that every gene shares.
 
     Args:
-        data: The MAData whose design the formula names.
+        data: The MAData or Counts whose design the formula names.
         formula: Such as ``"~ Dye + Strain * Diet + (1 | Array)"``. It is parsed, never evaluated.
         random: Further random terms, such as ``"~ Array + Sample"``.
         covariate: The columns to take as amounts, whatever their type.
@@ -46,12 +47,12 @@ class MAModel(Designed):
 
     def __init__(
         self,
-        data: MAData,
+        data: MAData | Counts,
         formula: str,
         random: str | Sequence[str] | None = None,
         covariate: str | Sequence[str] | None = None,
     ) -> None:
-        if not isinstance(data, Experiment) or "values" not in data._data:
+        if not isinstance(data, Selectable) or "values" not in data._data:
             raise ValueError(f"A model needs MAData, but got {type(data).__name__}. For RawData, call .create_data().")
         if hasattr(self, "_data"):
             self.__setattr__("_data", None)
@@ -145,6 +146,19 @@ class MAModel(Designed):
             t.name: ("random" if t.is_random else "fixed", len(t.levels), self.df[t.name]) for t in self._model.terms
         }
         return {"Terms": pd.DataFrame.from_dict(rows, orient="index", columns=["kind", "levels", "df"])}
+
+
+def resolved(
+    data: MAData | Counts,
+    model: MAModel | str,
+    random: str | Sequence[str] | None,
+    covariate: str | Sequence[str] | None,
+) -> Model:
+    if not isinstance(model, MAModel):
+        return MAModel(data, model, random, covariate)._model
+    if random is not None or covariate is not None:
+        raise DesignError("The MAModel already has its random terms and covariates. Pass a formula to change them.")
+    return model._for(data._data)
 
 
 def design_only(dataset: xr.Dataset) -> xr.Dataset:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import TypeAlias, get_args
 
 import pandas as pd
+import xarray as xr
 
 from maxr._errors import FileFormatError
 from maxr._io.anndata import experiments
@@ -15,8 +16,10 @@ from maxr._io.text.source import PathLike
 from maxr._objects.cluster import MACluster
 from maxr._objects.consensus_groups import ConsensusGroups
 from maxr._objects.consensus_tree import ConsensusTree
+from maxr._objects.counts import Counts
 from maxr._objects.data import MAData
 from maxr._objects.fit import MAFit
+from maxr._objects.groups import Groups, saved_groups
 from maxr._objects.interface import wrap
 from maxr._objects.iqroq import IQRoQ
 from maxr._objects.model import MAModel
@@ -25,9 +28,20 @@ from maxr._objects.raw import RawData
 from maxr._objects.test import MATest
 from maxr._types import AnnDataLike, Average
 
-Saved: TypeAlias = (
-    RawData | MAData | MAModel | MAFit | MATest | MACluster | ConsensusTree | ConsensusGroups | MedianPolish | IQRoQ
+_Single: TypeAlias = (
+    RawData
+    | MAData
+    | Counts
+    | MAModel
+    | MAFit
+    | MATest
+    | MACluster
+    | ConsensusTree
+    | ConsensusGroups
+    | MedianPolish
+    | IQRoQ
 )
+Saved: TypeAlias = _Single | Groups
 
 
 def read_madata(
@@ -91,7 +105,7 @@ def from_anndata(
     """MAData from an AnnData of samples x genes, which is not changed. obs becomes the design.
 
     An AnnData from `MAData.to_anndata` comes back whole. In any other, each obs is a one-dye array unless `array` and
-    `dye` say otherwise. Counts need ``.transform("logcpm")`` next.
+    `dye` say otherwise. For counts, use `Counts.from_anndata` or `pseudobulk`.
 
     Args:
         adata: An AnnData, dense or sparse, in memory, backed or lazy; or the path of an .h5ad or zarr.
@@ -134,7 +148,13 @@ def load(path: PathLike) -> Saved:
         5
     """
     dataset = netcdf.read(path)
-    for kind in get_args(Saved):
+    if dataset.attrs.get("kind") == "Groups":
+        return saved_groups(dataset, lambda part: _as_object(netcdf.read(path, part), path))
+    return _as_object(dataset, path)
+
+
+def _as_object(dataset: xr.Dataset, path: PathLike) -> _Single:
+    for kind in get_args(_Single):
         if kind.__name__ == dataset.attrs.get("kind"):
             return wrap(kind, dataset)
     raise FileFormatError(f"{path} holds a {dataset.attrs.get('kind')!r}, which this maxr does not know. Upgrade maxr.")

@@ -27,7 +27,8 @@ def with_prior(
         from maxr._stats.testing.ratio_points import positions_of
 
         prior, layout, n_terms = options.prior, model.engine.layout(plain=False), len(model.random)
-        df, points, mass = prior.df, prior.points, prior.mass[:-1] / prior.mass[:-1].sum()
+        mass = np.nanmean(prior.by_gene[:, 1:], axis=0) @ prior.mass[:, :-1]
+        df, points, mass = prior.df, prior.points, mass / mass.sum()
         logs, stays = prior.log_scales(positions_of(layout, points.ratios)), points.own[:n_terms]
         own = positions_of(layout, own_ratios(layout, fit["variance"], fit["mean_weight"]))
         variance, scale = (

@@ -11,6 +11,33 @@ from maxr._analysis.fitting import effects_job
 from maxr._dataset.scale_checks import log2_units
 from maxr._errors import DesignError
 from maxr._requests.plain_inputs import derive, model_of
+from maxr._requests.read_results import RESULTS
+
+
+def stored_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """Without the annotation, which var has."""
+    results = ["contrast", "t", "flagged", "comparison", "mean", "n_obs", "ci_low", "ci_high", "q_all", *RESULTS]
+    return table.loc[:, table.columns.isin(results)]
+
+
+def _as_they_are(
+    test: xr.Dataset, tables: Mapping[str, pd.DataFrame], p: str, by: str
+) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+    fields = {"F": "scores", "effect": "logfoldchanges", p: "pvals", p.replace("p_", "q_"): "pvals_adj"}
+    groups = {c: table[list(fields)].rename(columns=fields).assign(names=table.index) for c, table in tables.items()}
+    groups = {c: table.assign(logfoldchanges=table["logfoldchanges"] * log2_units(test)) for c, table in groups.items()}
+    reference = "no effect"  # scanpy's titles read "<group> vs. <reference>"
+    params = {"method": "maxr", "groupby": by, "reference": reference, "use_raw": False}
+    return groups, params | {"corr_method": test.attrs["adjustment"]}
+
+
+def groups_as_ranked(
+    test: xr.Dataset, tables: Mapping[str, pd.DataFrame], p: str, by: str
+) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+    """scanpy needs lists of one length, so each ends in the genes that only other groups tested, with no results."""
+    genes = pd.Index(np.concatenate([table.index for table in tables.values()])).unique()
+    whole = {name: table.reindex([*table.index, *genes.difference(table.index)]) for name, table in tables.items()}
+    return _as_they_are(test, whole, p, by)
 
 
 def ranked_groups(
@@ -19,16 +46,7 @@ def ranked_groups(
     """From tables sorted best first. A factor's F test gives a group for every level, as the dot plot needs."""
     model, name = model_of(test), test.attrs["term"]
     term = next((term for term in model.terms if term.name == name), None)
-    fields = {"F": "scores", "effect": "logfoldchanges", p: "pvals", p.replace("p_", "q_"): "pvals_adj"}
-    groups = {c: table[list(fields)].rename(columns=fields).assign(names=table.index) for c, table in tables.items()}
-    groups = {c: table.assign(logfoldchanges=table["logfoldchanges"] * log2_units(test)) for c, table in groups.items()}
-    params = {
-        "method": "maxr",
-        "groupby": name,
-        "reference": "no effect",  # scanpy's titles read "<group> vs. <reference>"
-        "use_raw": False,
-        "corr_method": test.attrs["adjustment"],
-    }
+    groups, params = _as_they_are(test, tables, p, name)
     if term is not None and len(term.factors) == 1 and list(groups) == [f"{level} - rest" for level in term.levels]:
         # Just what scanpy's own tests give: each level's markers, with the high ones first.
         signed = [each.assign(scores=tables[c]["t"]) for c, each in groups.items()]

@@ -7,6 +7,8 @@ obsm["maxr"], replicate spots and flags in layers, and the history and column ty
 import json
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -77,19 +79,25 @@ def is_zarr(path: PathLike) -> bool:
     return any((as_path(path) / name).is_file() for name in ("zarr.json", ".zgroup"))
 
 
+@contextmanager
+def damage_reported(source: Any) -> Iterator[None]:
+    try:
+        yield
+    except (PermissionError, MemoryError):
+        raise
+    except Exception as error:  # HDF5 and anndata report damage in many types
+        raise FileFormatError(
+            f"{source} is no .h5ad file or AnnData store, or is cut off or damaged ({error}). Save it again."
+        ) from None
+
+
 def opened(source: Any) -> Any:
     import anndata
 
     if isinstance(source, str | os.PathLike):
         path = as_path(source) if is_zarr(source) else existing_file(source)
-        try:
+        with damage_reported(source):
             return anndata.read_zarr(path) if is_zarr(path) else anndata.read_h5ad(path)
-        except (PermissionError, MemoryError):
-            raise
-        except Exception as error:  # HDF5 and anndata report damage in many types
-            raise FileFormatError(
-                f"{source} is no .h5ad file or AnnData store, or is cut off or damaged ({error}). Save it again."
-            ) from None
     if not isinstance(source, anndata.AnnData):
         raise ValueError(f"Expected an AnnData, but got {type(source).__name__}. For a table, use MAData.from_frame().")
     return source
@@ -147,16 +155,22 @@ def from_anndata(
     return centred(dataset) if center else dataset
 
 
-def _matrix(adata: Any, layer: str | None) -> Any:
-    names = [name for name in adata.layers if name is not None]
-    if layer is not None:
-        if layer not in names:
-            raise ValueError(f"The AnnData has no layer {layer!r}. {suggest(layer, names)}")
-        return adata.layers[layer]
-    matrix = adata.X
-    if matrix is None and len(names) != 1:  # scanpy.get.aggregate leaves X empty, and a layer a function
+def chosen_layer(present: list[str | None], layer: str | None) -> str | None:
+    """None is X."""
+    names = [name for name in present if name is not None]
+    if layer is not None and layer not in names:
+        raise ValueError(f"The AnnData has no layer {layer!r}. {suggest(layer, names)}")
+    if layer is not None or None in present:
+        return layer
+    if len(names) != 1:  # scanpy.get.aggregate leaves X empty, and a layer a function
         raise ValueError(f"The AnnData has no X. Choose a layer with layer=: it has {listing(names) or 'none'}.")
-    return adata.layers[names[0]] if matrix is None else matrix
+    return names[0]
+
+
+def _matrix(adata: Any, layer: str | None) -> Any:
+    matrix = adata.X if layer is None else None
+    name = chosen_layer([*filter(None, adata.layers), *[None] * (matrix is not None)], layer)
+    return matrix if name is None else adata.layers[name]
 
 
 def _block(matrix: Any, rows: slice, genes: slice) -> Array:

@@ -1,6 +1,6 @@
 """A test's results in an AnnData, where scanpy's rank_genes_groups tools find them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,17 +16,18 @@ from maxr._labels import as_text, make_unique, sorted_levels
 
 def with_results(
     adata: Any,
-    test: xr.Dataset,
+    tests: Sequence[xr.Dataset],
     key: str,
     tables: Mapping[str, pd.DataFrame],
     groups: Mapping[str, pd.DataFrame],
     params: dict[str, Any],
 ) -> Any:
-    """A copy of `adata`. `tables` has one a contrast; `groups` has scanpy's five columns, best gene first."""
+    """A copy of `adata`. `tables` are named as in varm; `groups` has scanpy's five columns, best gene first."""
     if not isinstance(key, str) or legal_keys([key]) != [key] or key == "maxr_data" or key.startswith("maxr_rep"):
         raise ValueError(f"key is {key!r}, which cannot be stored. Give another name, without '/'.")
     genes = pd.Index(make_unique(as_text(adata.var_names)))
-    labels = _labels_in(adata, genes, test)
+    labels = pd.concat([_labels_in(adata, genes, test) for test in tests])
+    labels = labels[~labels.index.duplicated()]
     tables, tested = {name: table.rename(index=labels) for name, table in tables.items()}, pd.Index(labels)
     groups = {name: group.assign(names=group["names"].map(labels)) for name, group in groups.items()}
     if not tested.isin(genes).all():
@@ -36,7 +37,7 @@ def with_results(
     out = adata.to_memory(copy=True) if adata.isbacked or not isinstance(adata.obs, pd.DataFrame) else adata.copy()
     if not out.var_names.is_unique:
         out.var_names = genes
-    names = legal_keys([key] if len(tables) == 1 else [f"{key}_{contrast}" for contrast in tables])
+    names = legal_keys(tables)
     earlier = out.uns.get(key, {})
     for stale in earlier.get("params", {}).get("varm", []) if isinstance(earlier, Mapping) else []:
         out.varm.pop(stale, None)
@@ -65,7 +66,7 @@ def _labels_in(adata: Any, genes: pd.Index, test: xr.Dataset) -> pd.Series:
     named = ours["gene_id"].astype(str).where(lambda ids: ids.isin(names), labels)
     named = named.where(~labels.isin(names), labels)
     shared = [column for column in ours.columns if column in theirs.columns]
-    source = next((step for step in steps_of(test) if step["step"] == "from_anndata"), {})
+    source = next((step for step in steps_of(test) if "repeated_names" in step), {})
     for name, twins in names[names.duplicated(keep=False) & names.isin(named)].groupby(lambda label: names[label]):
         tested = ours[named == name]
         alike = (

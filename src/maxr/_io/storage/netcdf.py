@@ -10,6 +10,7 @@ import json
 import os
 import re
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,29 +26,41 @@ from maxr._version import __version__
 FORMAT_VERSION = 2
 
 
-def write(dataset: xr.Dataset, path: PathLike) -> None:
+def write(dataset: xr.Dataset, path: PathLike, parts: Sequence[xr.Dataset] = ()) -> None:
+    """`parts` go into numbered netCDF groups."""
+    stores = {None: _stored(dataset)} | {f"part{k}": _stored(part) for k, part in enumerate(parts)}
+    # HDF5 crashes the interpreter when a write fails, so it must never meet a full disk.
+    with replacing(path) as (draft,):
+        if any(variable.chunks for each in stores.values() for variable in each.variables.values()):
+            sizes = (
+                1.05 * each.nbytes + 100 * sum(each.sizes.values()) * len(each.variables) for each in stores.values()
+            )
+            _try_room(draft, int(sum(sizes)) + 2**20 * len(stores))
+            for group, each in stores.items():
+                each.to_netcdf(draft, "a" if group else "w", group=group, engine="h5netcdf", encoding=_checksums(each))
+        else:
+            import h5netcdf
+
+            image = io.BytesIO()
+            with h5netcdf.File(image, "w") as file:  # older xarray would write netCDF-3 to a file object
+                for group, each in stores.items():
+                    each.dump_to_store(xr.backends.H5NetCDFStore(file, group, mode="w"), encoding=_checksums(each))
+            draft.write_bytes(image.getbuffer())
+
+
+def _stored(dataset: xr.Dataset) -> xr.Dataset:
     names = list(dict.fromkeys(map(str, [*dataset.variables, *dataset.dims])))
     legal = re.compile(r"(?!renamed_)[A-Za-z][A-Za-z0-9_]{0,99}")
     stored = {name: name if legal.fullmatch(name) else f"renamed_{k}" for k, name in enumerate(names)}
     variables = {stored[str(name)]: _encode(variable, stored) for name, variable in dataset.variables.items()}
     layout = json.dumps({"names": stored, "coords": list(map(str, dataset.coords))})
     attrs = {"maxr_format_version": FORMAT_VERSION, "maxr_written_by": __version__, "maxr_layout": layout}
-    checked = {
-        name: {"fletcher32": True} for name, v in variables.items() if v.dtype.kind in "biuf" and v.ndim and v.size
-    }
-    encoded = xr.Dataset(variables, attrs=dataset.attrs | attrs)
-    # HDF5 crashes the interpreter when a write fails, so it must never meet a full disk.
-    with replacing(path) as (draft,):
-        if any(variable.chunks for variable in variables.values()):
-            _try_room(draft, int(1.05 * encoded.nbytes) + 100 * sum(encoded.sizes.values()) * len(variables) + 2**20)
-            encoded.to_netcdf(draft, engine="h5netcdf", encoding=checked)
-        else:
-            import h5netcdf
+    return xr.Dataset(variables, attrs=dataset.attrs | attrs)
 
-            image = io.BytesIO()
-            with h5netcdf.File(image, "w") as file:  # older xarray would write netCDF-3 to a file object
-                encoded.dump_to_store(xr.backends.H5NetCDFStore(file, mode="w"), encoding=checked)
-            draft.write_bytes(image.getbuffer())
+
+def _checksums(dataset: xr.Dataset) -> dict[Any, Any]:
+    numbers = [name for name, v in dataset.variables.items() if v.dtype.kind in "biuf" and v.ndim and v.size]
+    return {name: {"fletcher32": True} for name in numbers}
 
 
 def _try_room(path: Path, size: int) -> None:
@@ -69,7 +82,7 @@ def _encode(variable: xr.Variable, stored: dict[str, str]) -> xr.Variable:
     return xr.Variable([stored[str(dim)] for dim in variable.dims], data, attrs)
 
 
-def read(path: PathLike) -> xr.Dataset:
+def read(path: PathLike, part: int | None = None) -> xr.Dataset:
     path = existing_file(path)
     with path.open("rb") as stream:
         if stream.read(4) != b"\x89HDF":
@@ -77,7 +90,8 @@ def read(path: PathLike) -> xr.Dataset:
                 f"{path} is no netCDF-4 file, so .save() did not write it. Use one of the maxr.read_ functions."
             )
     try:
-        with xr.open_dataset(path, engine="h5netcdf", decode_timedelta=True) as saved:
+        group = None if part is None else f"part{part}"
+        with xr.open_dataset(path, engine="h5netcdf", group=group, decode_timedelta=True) as saved:
             attrs = {name: _scalar(value) for name, value in saved.attrs.items()}
             _check_version(attrs.pop("maxr_format_version", None), attrs.pop("maxr_written_by", "?"), path)
             layout = json.loads(attrs.pop("maxr_layout"))

@@ -84,7 +84,7 @@ def average(
         scales = np.c_[np.broadcast_to(by_point, (len(genes), len(by_point))), by_own[rows]]
         each_df = np.c_[np.broadcast_to(df[rows, None], (len(genes), len(by_point))), own_df[rows]]
         prior_squares = scales * (prior.df * np.exp(by_gene[rows]))[:, None]
-        parts.append(_mixture(scanned, prior, prior_squares, dof[rows], each_df, width, lfc))
+        parts.append(_mixture(scanned, prior.of(rows), prior_squares, dof[rows], each_df, width, lfc))
     p, p_beyond, df, effect, central = map(np.concatenate, zip(*parts))
     return _as_statistic(p, p_beyond, df, effect, central, width, lfc)
 
@@ -95,7 +95,7 @@ def _mixture(
     """p; p beyond `lfc`; the df; the estimate; and its scale at the centre, or with several df the mean F."""
     squares, total = prior_squares + scanned.rss, (prior.df + dof)[:, None]
     logs = np.log(squares)
-    weights = (prior.df * np.log(prior_squares) - total * logs - scanned.logdet) / 2 + np.log(prior.mass)
+    weights = (prior.df * np.log(prior_squares) - total * logs - scanned.logdet) / 2 + np.log(prior.gene_masses())
     weights = np.exp(weights - weights.max(axis=1, keepdims=True))
     weights /= weights.sum(axis=1, keepdims=True)
 

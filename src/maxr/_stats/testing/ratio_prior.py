@@ -16,14 +16,22 @@ _LOG_DF = (-1.0, 6.0)
 
 class RatioPrior(NamedTuple):
     points: Points
-    mass: Array  # (point + 1,): the last is for each gene's own estimate
+    mass: Array  # (class, point + 1): the last is for each gene's own estimate
     df: float
     slopes: Array  # (term,): of the log residual variance on the positions
     reach: Array  # (term,): the positions beyond which that stays level
-    log_variance: Array  # (gene,): at positions of zero
+    by_gene: Array  # (gene, 1 + class): the log variance at positions of zero, then the gene's share in each class
 
-    def of(self, genes: Array) -> "RatioPrior":
-        return self._replace(log_variance=self.log_variance[genes])
+    def of(self, genes: Array | slice) -> "RatioPrior":
+        return self._replace(by_gene=self.by_gene[genes])
+
+    @property
+    def log_variance(self) -> Array:
+        return self.by_gene[:, 0]
+
+    def gene_masses(self) -> Array:
+        """(gene, point + 1), or one row for all."""
+        return self.mass if len(self.mass) == 1 else self.by_gene[:, 1:] @ self.mass
 
     def log_scales(self, positions: Array) -> Array:
         return np.minimum(positions, self.reach) @ self.slopes
@@ -37,14 +45,15 @@ class Evidence(NamedTuple):
     dof: Array  # (gene,)
     positions: Array  # (point, term), zero for a term that stays at a gene's own
     covariates: Array  # (gene, column): a constant, the trend's spline, and so on
+    shares: Array  # (gene, class), where each class has masses of its own
 
 
 def learn_prior(evidence: Evidence, volume: Array) -> tuple[Array, float, Array, Array]:
-    """Each point's count of genes; the prior df; and the coefficients of the positions and of the covariates.
+    """The (class, point) counts of genes; the prior df; and the coefficients of the positions and the covariates.
 
     EM steps for the mass alternate with Newton steps for the rest, whose information is that of the genes' scores.
     """
-    rss, logdet, dof, positions, covariates = evidence
+    rss, logdet, dof, positions, covariates, shares = evidence
     logdet, n_terms = logdet - logdet.min(axis=1, keepdims=True), positions.shape[1]
     best = np.argmin(logdet + dof[:, None] * np.log(rss), axis=1)
     own = np.log(rss[np.arange(len(rss)), best] / dof) + 1 / dof
@@ -62,13 +71,18 @@ def learn_prior(evidence: Evidence, volume: Array) -> tuple[Array, float, Array,
         )
         return np.exp(each - top[:, None]), top + constant, excess, logs
 
-    mass, (each, scale, excess, logs) = volume / volume.sum(), likelihood(theta)
+    mass, (each, scale, excess, logs) = np.tile(volume / volume.sum(), (shares.shape[1], 1)), likelihood(theta)
+
+    def marginal(each: Array) -> Array:
+        return np.einsum("gk,gk->g", each @ mass.T, shares)
+
     for _ in range(_ROUNDS):
         for _ in range(_EM_STEPS):
-            counts = mass * (each.T @ (1 / (each @ mass)))
-            mass = (counts + _EVEN_MASS * volume) / (len(rss) + _EVEN_MASS * volume.sum())
-        df, total = np.exp(theta[0]), each @ mass
-        posterior = each * mass / total[:, None]
+            counts = mass * ((shares / marginal(each)[:, None]).T @ each)
+            mass = counts + _EVEN_MASS * volume
+            mass /= mass.sum(axis=1, keepdims=True)
+        df, total = np.exp(theta[0]), marginal(each)
+        posterior = each * ((shares / total[:, None]) @ mass)
         pull = posterior * ((df + dof)[:, None] * excess / (1 + excess) - dof[:, None]) / 2
         by_df = scipy.special.digamma((df + dof) / 2) - scipy.special.digamma(df / 2) - (posterior * logs).sum(axis=1)
         scores = np.column_stack(
@@ -79,7 +93,7 @@ def learn_prior(evidence: Evidence, volume: Array) -> tuple[Array, float, Array,
         for _ in range(5):
             trial = np.r_[np.clip(theta[0] + step[0], *_LOG_DF), theta[1:] + step[1:]]
             found = likelihood(trial)
-            if (np.log(found[0] @ mass) + found[1]).sum() >= (np.log(total) + scale).sum():
+            if (np.log(marginal(found[0])) + found[1]).sum() >= (np.log(total) + scale).sum():
                 theta, (each, scale, excess, logs) = trial, found
                 break
             step /= 2
@@ -88,7 +102,6 @@ def learn_prior(evidence: Evidence, volume: Array) -> tuple[Array, float, Array,
 
 def masses(points: Points, counts: Array) -> Array:
     """From the usual points' counts of genes."""
-    mass = _EVEN_MASS * points.volume
-    mass[points.usual] += counts
-    mass = np.r_[mass, _OWN_MASS]
-    return mass / mass.sum()
+    mass = np.tile(np.r_[_EVEN_MASS * points.volume, _OWN_MASS], (len(counts), 1))
+    mass[:, np.flatnonzero(points.usual)] += counts
+    return mass / mass.sum(axis=1, keepdims=True)

@@ -1,0 +1,123 @@
+"""The matrices of an AnnData of cells, in memory or on disk, read a block at a time."""
+
+import itertools
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from maxr._arrays import Array
+from maxr._dataset.count_checks import why_not_counts
+from maxr._errors import listing
+from maxr._io.anndata.experiments import chosen_layer, damage_reported, is_zarr, opened
+from maxr._io.anndata.writable import in_memory
+from maxr._io.text.source import as_path, existing_file
+
+_ENTRIES_AT_ONCE = 2**23
+RAW = "raw"
+
+
+class Cells(NamedTuple):
+    obs: pd.DataFrame
+    var: pd.DataFrame
+    matrix: Any
+    matrices: Mapping[str | None, Any]  # X under None, the layers, and raw
+
+
+def matrices_of(adata: Any) -> dict[str | None, Any]:
+    return {name: matrix for name, matrix in [*adata.layers.items(), (None, adata.X)] if matrix is not None}
+
+
+@contextmanager
+def open_cells(source: Any, layer: str | None) -> Iterator[Cells]:
+    """Of a path, only obs and var are read at once. "raw" is adata.raw, unless a layer has that name."""
+    if not isinstance(source, str | os.PathLike):
+        adata = opened(source)
+        raw: dict[str | None, Any] = {} if adata.raw is None else {RAW: adata.raw.X}
+        matrices = raw | matrices_of(adata)
+        name = chosen_layer(list(matrices), layer)
+        var = adata.raw.var if name == RAW and name not in adata.layers else adata.var
+        yield Cells(in_memory(adata.obs), in_memory(var), matrices[name], matrices)
+        return
+    from anndata.io import read_elem, sparse_dataset
+
+    path = as_path(source) if is_zarr(source) else existing_file(source)
+    with ExitStack() as stack:
+        with damage_reported(source):
+            store = _store(path, stack)
+            places: dict[str | None, str] = {RAW: "raw/X", None: "X"}
+            places |= {name: f"layers/{name}" for name in store.get("layers", [])}
+            found = {name: store[place] for name, place in places.items() if place in store}
+            matrices = {name: each if hasattr(each, "shape") else sparse_dataset(each) for name, each in found.items()}
+            matrices = {name: matrix for name, matrix in matrices.items() if len(matrix.shape or ()) == 2}
+            obs = read_elem(store["obs"])
+        name = chosen_layer(list(matrices), layer)
+        with damage_reported(source):
+            var = read_elem(store["raw/var" if places[name] == "raw/X" else "var"])
+        yield Cells(obs, var, matrices[name], matrices)
+
+
+def _store(path: Any, stack: ExitStack) -> Any:
+    if is_zarr(path):
+        import zarr
+
+        return zarr.open_group(path, mode="r")
+    import h5py
+
+    return stack.enter_context(h5py.File(path, "r"))
+
+
+def _plain(block: Any) -> Any:
+    block = block.compute(scheduler="synchronous") if hasattr(block, "dask") else block
+    return block if scipy.sparse.issparse(block) else np.asarray(block)
+
+
+def blocks_of(matrix: Any) -> Iterator[tuple[slice, slice, Any]]:
+    """The cells, the genes and their values, in the order in which they are stored."""
+    if hasattr(matrix, "dask"):
+        cuts = [[slice(*ends) for ends in itertools.pairwise(np.cumsum([0, *sizes]))] for sizes in matrix.chunks]
+        for (i, cells), (j, genes) in itertools.product(*map(enumerate, cuts)):
+            yield cells, genes, _plain(matrix.blocks[i, j])
+        return
+    if scipy.sparse.issparse(matrix):
+        yield slice(None), slice(None), matrix if matrix.format in ("csr", "csc") else matrix.tocsr()
+        return
+    axis = int(getattr(matrix, "format", "") == "csc")
+    length = matrix.shape[axis]
+    if hasattr(matrix, "group"):  # sparse, on disk
+        ends = np.asarray(matrix.group["indptr"])
+        starts = np.unique([0, *np.searchsorted(ends, np.arange(0, ends[-1], _ENTRIES_AT_ONCE), side="right") - 1])
+    else:
+        starts = np.arange(0, length, max(1, _ENTRIES_AT_ONCE // max(matrix.shape[1], 1)))
+    for start, stop in itertools.pairwise([*starts.tolist(), length]):
+        cells, genes = (slice(start, stop), slice(None))[:: -1 if axis else 1]
+        yield cells, genes, _plain(matrix[cells, genes])
+
+
+def corner_of(block: Any) -> Array:
+    """Some 100 cells of a block, dense."""
+    some = block[:: -(-block.shape[0] // 100)][:, :40_000]
+    return np.asarray(some.toarray() if scipy.sparse.issparse(some) else some, dtype=float)
+
+
+def where_counts_are(matrices: Mapping[str | None, Any], tried: str | None) -> str:
+    """A sentence that names the other matrices that look like counts, if any do."""
+    found = []
+    for name, matrix in matrices.items():
+        with suppress(ValueError, StopIteration):
+            if name != tried and not why_not_counts(corner_of(next(blocks_of(matrix))[2])):
+                found.append(name)
+    if None in found:
+        return " X looks like counts: leave out the layer."
+    return f" {listing(found)} looks like counts: pass layer={found[0]!r}." if found else ""
+
+
+def differs_message(column: str, where: str, sample: Sequence[str]) -> str:
+    return (
+        f"{column!r} differs between the cells of {where!r}, so the sums do not have it. Correct it in obs; or if it "
+        f"tells samples apart, pass sample={[*sample, column]}."
+    )

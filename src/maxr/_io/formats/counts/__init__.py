@@ -1,0 +1,1 @@
+"""Count tables, and the files of quantifiers."""

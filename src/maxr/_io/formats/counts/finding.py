@@ -1,0 +1,118 @@
+"""The files of counts that a user's paths stand for, and the samples' names that those files give."""
+
+import glob
+import os
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from maxr._errors import FileFormatError, Unavailable
+from maxr._io.formats.counts.quantifiers import PLAIN, CountFile
+from maxr._io.sheets.names import stem
+from maxr._io.text.source import as_path, read_bytes
+from maxr._labels import natural_key
+
+_BY_GENE = (r"quant\.genes\.sf", r".*genes\.results", r".*ReadsPerGene\.out\.tab", r".*star_gene_counts\.tsv")
+_BY_TRANSCRIPT = (r".*quant\.sf", r".*abundance\.tsv", r".*isoforms\.results")
+_NO_TABLE = re.compile(
+    r"(?i)^[.~]|^readme|^licen[cs]e|(^|[._])log\.|SJ\.out|\.(summary|jcounts|log|json|md|html?|pdf|png|svg|zip|sh|py|r|ya?ml|"
+    r"bam|bai|sam|cram|h5|h5ad|nc|rds|rdata|gtf|gff3?|bed|bw|fa|fasta|fq|fastq)(\.gz)?$"
+)
+# What a program puts after the name that it was given for its output.
+_ENDING = re.compile(
+    r"(?i)[._-]*(quant(\.genes)?\.sf|abundance|(genes|isoforms)\.results|ReadsPerGene\.out\.tab|Aligned\..*out|"
+    r"(rna_seq\.augmented_)?star_gene_counts|featureCounts|"
+    r"(?<![a-z])(htseq|counts?|markdup|sorted|tab|out)([._-]+(htseq|counts?|markdup|sorted|tab|out))*)$"
+)
+
+
+def read_all(
+    files: Any, read: Callable[[Path], CountFile], transcripts: bool, others: Sequence[Any]
+) -> list[CountFile]:
+    """`others` are the user's other files, which may lie among the counts."""
+    spared = {as_path(other).resolve() for other in others if isinstance(other, str | os.PathLike)}
+    given = [files] if isinstance(files, str | os.PathLike) or not hasattr(files, "__iter__") else files
+    if hasattr(files, "columns"):
+        raise ValueError("read_counts takes paths. For a DataFrame, use maxr.Counts.from_frame().")
+    found: list[CountFile] = []
+    for each in map(as_path, given):
+        matches = [each] if each.exists() else sorted(map(Path, glob.glob(str(each), recursive=True)), key=natural_key)  # noqa: PTH207
+        if not matches:
+            raise Unavailable(
+                f"{each} does not exist, and matches no file. Check the name, and the folder that you are in."
+            )
+        for path in matches:
+            if path.is_dir():
+                found += _in_folder(path, read, transcripts, spared)
+            elif path.resolve() not in spared and not path.name.endswith(".summary"):
+                found.append(read(path))
+    if not found:
+        raise FileFormatError(f"No file of counts is among {files!r}. Give a table, or the quantifier's output.")
+    if twice := [path for path, n in Counter(file.path.resolve() for file in found).items() if n > 1]:
+        raise FileFormatError(f"{twice[0].name} is given twice. Give each sample's file once.")
+    return found
+
+
+def _in_folder(
+    folder: Path, read: Callable[[Path], CountFile], transcripts: bool, spared: set[Path]
+) -> list[CountFile]:
+    levels = [[path for path in folder.glob(depth) if path.is_file()] for depth in ("*", "*/*", "*/*/*")]
+    levels = [
+        sorted(
+            (path for path in level if path.resolve() not in spared and not _is_hidden(path, folder)), key=natural_key
+        )
+        for level in levels
+    ]
+    for name in (*_BY_TRANSCRIPT, *_BY_GENE) if transcripts else (*_BY_GENE, *_BY_TRANSCRIPT):
+        pattern = re.compile(rf"(?i){name}(\.(gz|bz2|xz))?")
+        if paths := [path for level in levels for path in level if pattern.fullmatch(path.name)]:
+            return [read(path) for path in paths]
+    for level in levels[:2]:
+        if found := _by_content([path for path in level if not _NO_TABLE.search(path.name)], read):
+            return found
+    hint = " kallisto's abundance.h5 is not read: use its abundance.tsv." * any(folder.glob("*/abundance.h5"))
+    raise FileFormatError(f"{folder} holds no file of counts that can be read.{hint} Name a file, to learn why.")
+
+
+def _is_hidden(path: Path, folder: Path) -> bool:
+    return any(part.startswith((".", "__MACOSX")) for part in path.relative_to(folder).parts)
+
+
+def _by_content(paths: list[Path], read: Callable[[Path], CountFile]) -> list[CountFile]:
+    """Notes and sheets are passed over, but never a damaged file that has the genes of the others."""
+    found, faults = [], {}
+    for path in paths:
+        try:
+            found.append(read(path))
+        except FileFormatError as error:
+            faults[path] = error
+    if not found:
+        return []
+    main = max(found, key=lambda file: (file.program != PLAIN, len(file.genes)))
+    genes = main.genes.index
+    for path, fault in faults.items():
+        head = None
+        with suppress(FileFormatError):
+            head = read_bytes(path)[:20_000].replace(b"\0", b"")
+        if not head or b"Geneid" in head or re.search(rb"(?m)^\W*" + re.escape(genes[0].encode()) + rb"\W", head):
+            raise fault
+    return [file for file in found if file.program != PLAIN or file.genes.index.isin(genes).mean() > 0.5]
+
+
+def sample_names(paths: Sequence[str]) -> list[str]:
+    """Without folders and programs' endings; or where those names are empty or repeat, the folders that differ."""
+    names = [_ENDING.sub("", stem(path)) for path in paths]
+    if all(names) and (len(set(names)) == len(set(paths))):
+        return names
+    parts = [[*re.split(r"[/\\]", path)[:-1], name][::-1] for path, name in zip(paths, names)]
+    levels = [level for level in zip(*parts) if all(level)]
+    alone = next((level for level in levels if len(set(level)) == len(set(paths))), None)
+    if alone is not None:
+        return list(alone)
+    joined = ["_".join(row[::-1]) for row in zip(*(level for level in levels if len(set(level)) > 1))]
+    return (
+        joined if len(set(joined)) == len(set(paths)) else [stem(path) if len(paths) == 1 else path for path in paths]
+    )

@@ -1,0 +1,219 @@
+"""One file of counts: which program wrote it, and which of its rows and columns are genes and samples."""
+
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from maxr._arrays import Array
+from maxr._errors import FileFormatError, listing, suggest, warn
+from maxr._io.text.lines import Text
+from maxr._io.text.numbers import MISSING, looks_numeric
+from maxr._io.text.table import Table, name_key
+
+STRANDS = ("unstranded", "forward", "reverse")
+PLAIN = "count table"
+
+
+class Quantifier(NamedTuple):
+    """A program that writes one sample a file, by the headers that tell it."""
+
+    name: str
+    ids: str
+    counts: tuple[str, ...]
+    length: str = ""  # of transcripts
+    annotation: tuple[str, ...] = ()
+
+
+_QUANTIFIERS = (
+    Quantifier("salmon", "Name", ("NumReads",), "EffectiveLength"),
+    Quantifier("kallisto", "target_id", ("est_counts",), "eff_length"),
+    Quantifier("RSEM", "transcript_id", ("expected_count",), "effective_length", ("gene_id",)),
+    Quantifier("RSEM", "gene_id", ("expected_count",)),
+    Quantifier("STAR", "gene_id", ("unstranded", "stranded_first", "stranded_second"), "", ("gene_name", "gene_type")),
+)
+_HTSEQ_SUMMARY = ("no_feature", "ambiguous", "too_low_aQual", "not_aligned", "alignment_not_unique")
+_STAR_SUMMARY = ("N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous")
+_SUMMARY = re.compile(
+    rf"(?i)__\w+|X?_*({'|'.join(_HTSEQ_SUMMARY + _STAR_SUMMARY)})|unassigned_\w+|(grand )?totals?( reads| counts)?|sum"
+)
+_IDS = ("geneid", "ensemblgeneid", "ensemblid", "featureid", "transcriptid", "targetid", "id", "idref", "tx")
+_ID_LIKE = re.compile(
+    r"|x|v1|unnamed0|rownames|(?!.*\d).*(gene|id|name|symbol|feature|transcript|entrez|ensembl|tag).*"
+)
+_POSITIONS = ("chr", "start", "end", "strand", "length")
+# Columns of numbers that describe a gene, or summarise the samples.
+_NO_SAMPLE = re.compile(
+    r"(gene|exon|exonic|transcript|tx|eff|effective|cds|feature|total|row|base|mean)*"
+    r"(length|len|width|size|start|end|stop|strand|chr|chrom|chromosome|seqnames?|gc|total|sum|mean|average)"
+    r"(bp|kb|name|pos|position|content|counts?|reads)?"
+    r"|(ncbi|entrez|entrezgene|hgnc|mgi|tax)(gene)?(id)?|geneid|id|index|unnamed0|"
+)
+_NOT_COUNTS = re.compile(r"(?i)(^|[\W_])(tpm|fpkm|rpkm|cpm)($|[\W_])")
+
+
+class CountFile(NamedTuple):
+    path: Path
+    program: str
+    genes: pd.DataFrame  # indexed by ID
+    headers: list[str]  # the samples', or STRANDS; empty where the file's name is its sample's
+    counts: Array  # (gene, column)
+    abundance: Array | None = None  # (gene,)
+    length: Array | None = None  # (gene,), of transcripts
+
+
+def read_count_file(path: Path, column: str | int | None, known_samples: Collection[str]) -> CountFile:
+    text = Text(path)
+    first = next((i for i in range(len(text.lines)) if not text.is_blank(i) and not _is_comment(text, i)), 0)
+    table = _table(text, first, known_samples)
+    keys = {name_key(name) for name in table.names}
+    for program in _QUANTIFIERS:
+        if {name_key(name) for name in (program.ids, *program.counts)} <= keys:
+            return _one_sample(path, table, program, column)
+    return _by_columns(path, table, column)
+
+
+def _is_comment(text: Text, index: int) -> bool:
+    return text.lines[index].startswith(b"#") and (text.lines[index][1:2] == b" " or len(set(text.cells(index))) < 3)
+
+
+def _table(text: Text, first: int, known_samples: Collection[str]) -> Table:
+    """HTSeq and STAR write no header, and samples may be named by numbers."""
+    cells = text.cells(first)
+    while cells and not cells[-1]:
+        cells.pop()
+    below = next((text.cells(i) for i in range(first + 1, len(text.lines)) if not text.is_blank(i)), cells)
+    numbers = [cell for cell in cells[1:] if looks_numeric(cell)]
+    is_row = len(cells) > 1 and looks_numeric(cells[-1]) and not _ID_LIKE.fullmatch(name_key(cells[0]))
+    is_row &= [*map(looks_numeric, cells[1:])] == [*map(looks_numeric, below[1 : len(cells)])] and not any(
+        below[len(cells) :]
+    )
+    if len(numbers) > 1 and len(set(numbers)) == len(numbers) and set(numbers) <= set(known_samples):
+        is_row = False
+    if cells[:1] == [_STAR_SUMMARY[0]] or is_row:
+        text.lines[:first] = [b""] * first
+        text.lines.append(text.separator.join(b"column %d" % (k + 1) for k in range(len(cells))))
+        return Table(text, -1, len(text.lines) - 1)
+    text.lines[:first] = [b""] * first
+    return Table.find(text, {name_key(program.ids) for program in _QUANTIFIERS} | {"geneid", "gene"})
+
+
+def _one_sample(path: Path, table: Table, program: Quantifier, column: str | int | None) -> CountFile:
+    def places(*names: str) -> list[int]:
+        return [place for name in names if name and (place := table.position(name)) is not None]
+
+    is_star, described = len(program.counts) > 1, places(program.ids, *program.annotation)
+    wanted = places(*program.counts) if column is None or is_star else [_named(table, column)]
+    extra = places("TPM", program.length)
+    (ids, *annotation), numbers = table.read(described, [*wanted, *extra])
+    kept = _gene_rows(table, ids, numbers[:, : len(wanted)], wanted)
+    genes = pd.DataFrame({table.names[k]: cells for k, cells in zip(described[1:], annotation)}, ids)[kept]
+    abundance, length = (*numbers[kept, len(wanted) :].T, None, None)[:2]
+    if abundance is not None and 0 < abundance.sum() < 0.99e6:
+        fault = f"The TPM of {path} add up to {abundance.sum():,.0f}, and {program.name}'s always to a million"
+        if not table.text.ends_in_newline:
+            raise FileFormatError(f"{fault}. The file seems cut off: copy it again.")
+        warn(f"{fault}, so rows are missing. Unless you removed them, the file is cut off: copy it again.")
+    genes = genes.rename(columns={"gene_id": "parent_gene"})
+    return CountFile(
+        path, program.name, genes, list(STRANDS) * is_star, numbers[kept, : len(wanted)], abundance, length
+    )
+
+
+def _named(table: Table, column: str | int) -> int:
+    place = table.position(column) if isinstance(column, str) else column - 1
+    if place is None or not 0 < place < len(table.names):
+        raise ValueError(f"{table.text.name} has no column {column!r}. {suggest(column, table.names[1:])}")
+    return place
+
+
+def _by_columns(path: Path, table: Table, column: str | int | None) -> CountFile:
+    keys, cells, has_header = [name_key(name) for name in table.names], table.sample[1], table.header_line >= 0
+    filled = [k for k in range(len(keys)) if not set(cells[:, k]) <= {""}]
+    numeric = [k for k in filled if table.is_numeric(k) and not set(cells[:, k]) <= MISSING]
+    row_numbers = np.array_equal(cells[:, 0], (table.sample[0] + (cells[0, 0] == "1")).astype(str))
+    numbered = (
+        row_numbers
+        and keys[0] in ("", "unnamed0", "x", "index")
+        and len(keys) > 2
+        and (1 not in numeric or keys[1] in _IDS)
+    )
+    id_place = next(
+        (keys.index(key) for key in _IDS if key in keys[:4] and _is_unique(cells[:, keys.index(key)])), int(numbered)
+    )
+    first_cells = set(cells[:1, 0])
+    if not has_header and first_cells == {_STAR_SUMMARY[0]} and len(numeric) == len(STRANDS):
+        program, samples = "STAR", numeric
+    else:
+        program = "featureCounts" if set(_POSITIONS) <= set(keys) else PLAIN
+        samples = [k for k in numeric if k not in (0, id_place) and not _NO_SAMPLE.fullmatch(keys[k])]
+        samples = (
+            [k for k in samples if not _NOT_COUNTS.search(table.names[k])]
+            if column is None
+            else [_named(table, column)]
+        )
+    if not samples:
+        raise FileFormatError(
+            f"{path} has no column of raw counts, only {listing(table.names, 12)}. Give a table of genes x samples."
+        )
+    unwanted = {*samples, id_place, *[0] * numbered, *(k for k in numeric if _NOT_COUNTS.search(table.names[k]))}
+    described = [
+        k for k in filled if k not in unwanted and not (program == "featureCounts" and keys[k] in _POSITIONS[:4])
+    ]
+    (ids, *annotation), counts = table.read([id_place, *described], samples)
+    kept = _gene_rows(table, ids, counts, samples)
+    summary = [name for name in _HTSEQ_SUMMARY if any(cell.endswith(name) for cell in ids[~kept] if cell[:2] != "N_")]
+    if summary and not has_header and _HTSEQ_SUMMARY[-1] not in summary:
+        raise FileFormatError(
+            f"{path} lacks HTSeq's last row, __{_HTSEQ_SUMMARY[-1]}. It seems cut off: copy it again."
+        )
+    program = "HTSeq" if summary and program == PLAIN else program
+    if not has_header and len(samples) > 1 and program != "STAR":
+        raise FileFormatError(
+            f"{path} has {len(samples)} columns of counts, but no header that names them. Add a first line that starts "
+            "with 'gene'; or for a file of one sample, choose a column by its number, with column=."
+        )
+    if kept[-1] and not table.text.ends_in_newline:
+        _warn_if_clipped(table, counts, samples[-1], program)
+    names = pd.Index(table.names)[described]
+    genes = pd.DataFrame({name or "name": _typed(each) for name, each in zip(names, annotation)}, ids)[kept]
+    headers = list(STRANDS) if program == "STAR" else [table.names[k] for k in samples]
+    by_file = len(samples) == 1 and program != "featureCounts"
+    return CountFile(path, program, genes, [] if by_file else headers, counts[kept])
+
+
+def _is_unique(cells: Array) -> bool:
+    return len(set(cells)) > 0.9 * len(cells)
+
+
+def _typed(cells: Array) -> Array:
+    """NA and empty cells are missing."""
+    return np.where(np.isin(cells, ["", "NA"]), np.nan, cells)
+
+
+def _gene_rows(table: Table, ids: Array, counts: Array, columns: list[int]) -> Array:
+    """Which rows are genes. Those must have a name, and all their counts."""
+    kept = np.array([_SUMMARY.fullmatch(name) is None for name in ids])
+    if not kept.any():
+        raise FileFormatError(f"{table.text.name} has summary rows, but no genes. It seems cut off: copy it again.")
+    if (gaps := np.isnan(counts) & kept[:, None]).any():
+        row, column = np.argwhere(gaps)[0]
+        cause = "The file seems cut off: copy it again" if row == len(ids) - 1 else "Write 0 where there were no reads"
+        raise FileFormatError(f"{table.at(row, columns[column])}: the count is missing. {cause}, or remove the row.")
+    if (unnamed := ids == "").any():
+        raise FileFormatError(
+            f"{table.text.at(table.rows[unnamed.argmax()])}: the gene has no ID. Name it, or remove it."
+        )
+    return kept
+
+
+def _warn_if_clipped(table: Table, counts: Array, last_column: int, program: str) -> None:
+    """A file that is cut inside its very last number has no short row to show it."""
+    if last_column < len(table.names) - 1 or (table.header_line >= 0 and table.rows[-1] < len(table.text.lines) - 1):
+        return
+    shares = (counts[-1] + 1) / np.maximum(counts.sum(axis=0), 1)
+    if program != "STAR" and len(shares) > 2 and shares[-1] < shares[:-1].min() / 5:
+        warn(f"{table.at(len(table) - 1, last_column)} is oddly small, with no line end. Check that it is not cut off.")

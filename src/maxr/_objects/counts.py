@@ -1,0 +1,235 @@
+"""Counts: reads for each sample and gene."""
+
+import re
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from maxr._arrays import Array
+from maxr._dataset.history import with_step
+from maxr._dataset.layout import annotation_table
+from maxr._design.model_matrices import Model
+from maxr._errors import DesignError
+from maxr._io.anndata import cells, experiments
+from maxr._io.formats import in_memory
+from maxr._objects.base import view_of
+from maxr._objects.data import MAData
+from maxr._objects.experiment import Selectable
+from maxr._objects.fit import MAFit, fit_model
+from maxr._objects.groups import Groups, grouped
+from maxr._objects.model import MAModel, resolved
+from maxr._requests.count_facts import count_facts
+from maxr._requests.run_voom import checked_counts, library_sizes, run_voom
+from maxr._stats.preprocessing.normalise import logcpm
+from maxr._types import AnnData, AnnDataLike, Executor, FitMethod, Normalisation, Variances
+
+
+class Counts(Selectable):
+    """Read counts for samples x genes, with their design. They may be fractional, but not logged or normalised."""
+
+    __slots__ = ()
+    _variable = "values"
+    _made_by = "maxr.read_counts(), maxr.pseudobulk(), Counts.from_frame() or Counts.from_anndata()"
+
+    @classmethod
+    def from_frame(cls, values: pd.DataFrame, design: pd.DataFrame) -> Self:
+        """Build from a table of counts.
+
+        Args:
+            values: Genes x samples.
+            design: One row a sample, matched to the columns by its index, or by whichever column names them.
+
+        Returns:
+            The counts, copied.
+
+        Examples:
+            >>> import pandas as pd
+            >>> values = pd.DataFrame({"s1": [710, 90], "s2": [740, 8]}, index=["Actb", "Myc"])
+            >>> design = pd.DataFrame({"diet": ["low", "high"]}, index=["s2", "s1"])
+            >>> list(maxr.Counts.from_frame(values, design).design["diet"])
+            ['high', 'low']
+        """
+        return cls._of(with_step(checked_counts(in_memory.from_frame(values, design, None, None, None)), "from_frame"))
+
+    @classmethod
+    def from_anndata(cls, adata: AnnDataLike, layer: str | None = None) -> Self:
+        """Build from an AnnData of samples x genes. For one of cells, use `maxr.pseudobulk`.
+
+        Args:
+            adata: An AnnData, dense or sparse, in memory, backed or lazy; or the path of an .h5ad or zarr.
+            layer: The layer that holds the counts. By default X, or the only layer if there is no X.
+
+        Returns:
+            The counts, with obs as their design. A dense Dask array stays lazy.
+
+        Examples:
+            >>> counts = maxr.datasets.counts(200)
+            >>> maxr.Counts.from_anndata(counts.to_anndata()).values.equals(counts.values)
+            True
+        """
+        adata = experiments.opened(adata)
+        dataset = experiments.from_anndata(adata, layer, None, None, None, False)
+        try:
+            return cls._of(checked_counts(dataset))
+        except ValueError as error:
+            raise type(error)(f"{error}{cells.where_counts_are(cells.matrices_of(adata), layer)}") from None
+
+    @classmethod
+    def from_xarray(cls, obj: xr.Dataset | xr.DataArray) -> Self:
+        """The reverse of `to_xarray`. Dask-backed counts stay lazy, and so do their log CPM and weights.
+
+        Args:
+            obj: A Dataset with the variable ``values``, or a DataArray, over ``array`` and ``gene``.
+
+        Returns:
+            The counts, checked and copied.
+        """
+        return cls._of(checked_counts(MAData.from_xarray(obj)._data))
+
+    @property
+    def values(self) -> xr.DataArray:
+        """(array, dye, gene) counts. Each sample is an array with one dye."""
+        return view_of(self._data["values"])
+
+    @property
+    def genes(self) -> pd.DataFrame:
+        """A copy of each gene's annotation. ``gene_id`` is its ID before repeats were numbered."""
+        return annotation_table(self._data)
+
+    def to_anndata(self) -> AnnData:
+        """Convert to AnnData. `from_anndata` gives these counts back from it.
+
+        Returns:
+            An AnnData of samples x genes, with the design as obs.
+        """
+        return experiments.to_anndata(self._data)
+
+    def groupby(self, column: str) -> "Groups[Counts]":
+        """Split the samples by a design column, to filter, scale and analyse each level on its own.
+
+        Args:
+            column: The design column, such as the cell type.
+
+        Returns:
+            A mapping from each level to its counts, with their methods.
+
+        Examples:
+            >>> bulk = maxr.pseudobulk(maxr.datasets.cells(200), "sample", "cell_type")
+            >>> list(bulk.groupby("cell_type"))
+            ['B cell', 'Monocyte', 'T cell']
+        """
+        return grouped(self, column)
+
+    def create_data(
+        self,
+        formula: MAModel | str,
+        *,
+        filter: bool = True,
+        normalise: Normalisation | None = "tmm",
+        random: str | Sequence[str] | None = None,
+        covariate: str | Sequence[str] | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> MAData:
+        """Filter the genes, scale the libraries, and take log2 CPM with a weight for each value.
+
+        For a fixed model these are edgeR's ``filterByExpr`` and TMM, and limma's ``voom``. In a mixed one the weights
+        follow the fitted values with their predicted random effects. Empty samples are dropped, with a warning.
+
+        Args:
+            formula: The model that will be fitted.
+            filter: Keep only genes with about 10 counts in as many samples as the smallest group has.
+            normalise: ``"tmm"``, or ``"none"`` to divide by the libraries' totals alone.
+            random: Further random terms, such as ``"~ donor"``.
+            covariate: The columns to take as amounts, whatever their type.
+            executor: A ``dask.distributed.Client`` or any ``concurrent.futures.Executor``. It never changes the result.
+            progress: Show a bar. By default one shows once a terminal or notebook has waited a second.
+
+        Returns:
+            The data. Their `summary` says what was dropped, and why.
+
+        Examples:
+            >>> data = maxr.datasets.counts(200).create_data("~ condition + (1 | donor)")
+            >>> data.weights.shape == data.values.shape
+            True
+        """
+        return MAData._of(self._voom(formula, filter, normalise, random, covariate, executor, progress)[0])
+
+    def fit(
+        self,
+        formula: MAModel | str,
+        *,
+        filter: bool = True,
+        normalise: Normalisation | None = "tmm",
+        random: str | Sequence[str] | None = None,
+        covariate: str | Sequence[str] | None = None,
+        method: FitMethod = "REML",
+        variance: Variances | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> MAFit:
+        """`create_data`, then `MAData.fit`, with one model.
+
+        Args:
+            formula: Such as ``"~ condition + (1 | donor)"``.
+            filter: As for `create_data`.
+            normalise: As for `create_data`.
+            random: Further random terms, such as ``"~ donor"``.
+            covariate: The columns to take as amounts, whatever their type.
+            method: As for `MAData.fit`. The weights always come from a fit by REML.
+            variance: As for `MAData.fit`.
+            executor: A ``dask.distributed.Client`` or any ``concurrent.futures.Executor``. It never changes the result.
+            progress: Show a bar. By default one shows once a terminal or notebook has waited a second.
+
+        Returns:
+            The fit of the genes that pass the filter. `MAFit.test` comes next.
+
+        Examples:
+            >>> test = maxr.datasets.counts(500).fit("~ condition + (1 | donor)").test("condition")
+            >>> test.top_table(3)["differential"].tolist()
+            [True, True, True]
+        """
+        data, model = self._voom(formula, filter, normalise, random, covariate, executor, progress)
+        return fit_model(data, model, method, variance, executor, progress)
+
+    def _voom(
+        self,
+        formula: MAModel | str,
+        use_filter: bool,
+        normalise: str | None,
+        random: str | Sequence[str] | None,
+        covariate: str | Sequence[str] | None,
+        executor: Executor | None,
+        progress: bool | None,
+    ) -> tuple[xr.Dataset, Model]:
+        def make_model(dataset: xr.Dataset) -> Model:
+            try:
+                return resolved(Counts._of(dataset), formula, random, covariate)
+            except DesignError as error:
+                raise DesignError(self._why_lost(str(error)) or str(error)) from None
+
+        return run_voom(self._data, make_model, use_filter, normalise, executor, progress)
+
+    def _why_lost(self, error: str) -> str | None:
+        """Where the column that a model lacks was in the cells' obs."""
+        step = next((step for step in self.history if step["step"] == "pseudobulk"), {})
+        for name, where in step.get("varying", {}).items():
+            if re.search(rf"no column {re.escape(repr(name))}", error):
+                return cells.differs_message(name, where, step["sample"])
+        return None
+
+    def _logs(self) -> Array:
+        return logcpm(self._data["values"].to_numpy()[:, 0])[:, None]
+
+    def _headline(self) -> str:
+        return f"{self._data.sizes['array']:,} samples x {self._data.sizes['gene']:,} genes"
+
+    def _facts(self) -> dict[str, str]:
+        facts = {name: fact for name, fact in super()._facts().items() if name not in ("dyes", "missing")}
+        if isinstance(self._data["values"].data, np.ndarray):
+            low, middle, high = np.quantile(library_sizes(self._data), [0, 0.5, 1])
+            facts["libraries"] = f"{low:,.0f} to {high:,.0f} counts, median {middle:,.0f}"
+        return facts | count_facts(self._data)

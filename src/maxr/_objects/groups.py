@@ -1,0 +1,402 @@
+"""Groups: one analysis for each level of a design column."""
+
+import json
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Generic, Literal, Never, Self, TypeVar, Unpack
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from maxr._errors import DesignError, check_count, listing, suggest, warn
+from maxr._io.anndata import experiments
+from maxr._io.anndata.results import with_results
+from maxr._io.storage import netcdf
+from maxr._io.text.source import PathLike
+from maxr._labels import sorted_levels
+from maxr._objects.base import Labelled, Summary, count, write_report
+from maxr._objects.experiment import Selectable
+from maxr._objects.fit import MAFit
+from maxr._objects.test import MATest
+from maxr._requests.group_tables import stacked, with_q_all
+from maxr._requests.scanpy_groups import groups_as_ranked, stored_columns
+from maxr._types import (
+    Adjustment,
+    AnnData,
+    AnnDataLike,
+    Contrast,
+    CountOptions,
+    FitOptions,
+    GeneSetOptions,
+    GeneSets,
+    Label,
+    MatestOptions,
+    PValue,
+    Statistic,
+    TestOptions,
+    Transform,
+    TransformOptions,
+)
+
+if TYPE_CHECKING:
+    from maxr._objects.data import MAData
+else:
+    MAData = Selectable  # its module imports this one
+
+Member = TypeVar("Member", bound=Labelled, covariant=True)
+Part = TypeVar("Part", bound=Selectable)
+_NEEDS = {
+    "create_data": "Counts",
+    "transform": "MAData; for Counts, call .create_data(formula) first",
+    "fit": "Counts or MAData",
+    "test": "fits; call .fit(formula) first",
+    "matest": "fits; call .fit(formula) first",
+}
+
+
+class Groups(Mapping[Label, Member], Generic[Member]):
+    """An immutable mapping from each level of a column to its object, whose methods run on every level.
+
+    A level that cannot be analysed draws a warning, and moves to `skipped`. The others go on.
+    """
+
+    __slots__ = ("_by", "_members", "_skipped")
+    _by: str
+    _members: dict[Label, Member]
+    _skipped: dict[Label, str]
+
+    def __init__(self, *args: Never, **kwargs: Never) -> None:
+        raise TypeError("Groups is not built directly. Use Counts.groupby() or MAData.groupby().")
+
+    @classmethod
+    def _of(cls, by: str, members: Mapping[Label, Any], skipped: Mapping[Label, str]) -> "Groups[Any]":
+        self = object.__new__(cls)
+        for name, value in (("_by", by), ("_members", dict(members)), ("_skipped", dict(skipped))):
+            object.__setattr__(self, name, value)
+        return self
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("Groups is immutable. Its methods return new objects.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Groups._of, (self._by, self._members, self._skipped)
+
+    def __getitem__(self, level: Label) -> Member:
+        if level in self._skipped:
+            raise KeyError(f"{level!r} was skipped: {self._skipped[level]}")
+        if level not in self._members:
+            raise KeyError(f"There is no group {level!r}. {suggest(level, self._members)}")
+        return self._members[level]
+
+    def __iter__(self) -> Iterator[Label]:
+        return iter(self._members)
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    @property
+    def by(self) -> str:
+        """The design column whose levels are the groups."""
+        return self._by
+
+    @property
+    def skipped(self) -> Mapping[Label, str]:
+        """Each level that could not be analysed, with the reason."""
+        return MappingProxyType(self._skipped)
+
+    def _each(self, work: Callable[[Any], Any]) -> tuple[dict[Label, Any], dict[Label, str]]:
+        """The results, and the reasons for those that are lacking. Warnings name their groups."""
+        done, faults, said = {}, dict[Label, ValueError](), dict[tuple[str, type[Warning]], list[Label]]()
+        for level, member in self._members.items():
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                try:
+                    done[level] = work(member)
+                except ValueError as error:
+                    faults[level] = error
+            for each in dict.fromkeys((str(warning.message), warning.category) for warning in caught or []):
+                said.setdefault(each, []).extend([level] * (level in done))
+        if not done:
+            reasons = pd.Series(list(faults), [str(error) for error in faults.values()]).groupby(level=0, sort=False)
+            kind = DesignError if all(isinstance(error, DesignError) for error in faults.values()) else ValueError
+            told = [f"{listing(levels, 4)}: {reason}" for reason, levels in reasons]
+            raise kind(f"No group of {self._by!r} could be analysed. {' '.join(told[:5])}")
+        for (message, category), levels in said.items():
+            if levels:
+                warn(f"In {listing(levels)}: {message}") if category is UserWarning else warnings.warn(
+                    message, category, 3
+                )
+        for level, fault in faults.items():
+            warn(f"{str(level)!r} is skipped: {fault}")
+        return done, {level: str(error) for level, error in faults.items()}
+
+    def _call(self, method: str, /, *arguments: Any, **options: Any) -> "Groups[Any]":
+        self._require(method)
+        done, faults = self._each(lambda member: getattr(member, method)(*arguments, **options))
+        return Groups._of(self._by, done, self._skipped | faults)
+
+    def _require(self, method: str) -> None:
+        first = next(iter(self._members.values()))
+        if not hasattr(first, method):
+            needs = _NEEDS.get(method, "tests; call .fit(formula).test(term) first")
+            raise ValueError(f"These groups hold {type(first).__name__}, but {method} needs {needs}.")
+
+    @property
+    def _tests(self) -> dict[Label, MATest]:
+        self._require("top_table")
+        return {level: test._adjusted for level, test in self._members.items() if isinstance(test, MATest)}
+
+    def create_data(self, formula: str, **options: Unpack[CountOptions]) -> "Groups[MAData]":
+        """`Counts.create_data` for each group, with its own filter, scale factors and weights.
+
+        Args:
+            formula: The model that will be fitted.
+            **options: Those of `Counts.create_data`.
+
+        Returns:
+            The groups' data.
+        """
+        return self._call("create_data", formula, **options)
+
+    def transform(self, method: Transform, **options: Unpack[TransformOptions]) -> "Groups[MAData]":
+        """`MAData.transform` for each group.
+
+        Args:
+            method: The transform.
+            **options: Its options.
+
+        Returns:
+            The groups' data.
+        """
+        return self._call("transform", method, **options)
+
+    def fit(self, formula: str, **options: Unpack[FitOptions]) -> "Groups[MAFit]":
+        """Fit one model in each group.
+
+        Args:
+            formula: Such as ``"~ condition + (1 | donor)"``.
+            **options: Those of `Counts.fit` or `MAData.fit`.
+
+        Returns:
+            The groups' fits.
+
+        Examples:
+            >>> bulk = maxr.pseudobulk(maxr.datasets.cells(300), "sample", "cell_type")
+            >>> tests = bulk.groupby("cell_type").fit("~ condition + (1 | donor)").test("condition")
+            >>> tests.top_table(3)["cell_type"].tolist()
+            ['Monocyte', 'Monocyte', 'Monocyte']
+        """
+        return self._call("fit", formula, **options)
+
+    def test(
+        self, term: str | Sequence[str], contrast: Contrast | None = None, **options: Unpack[TestOptions]
+    ) -> "Groups[MATest]":
+        """`MAFit.test` in each group, with its own prior.
+
+        Args:
+            term: One term, or a list to test together.
+            contrast: As for `MAFit.test`.
+            **options: Those of `MAFit.test`.
+
+        Returns:
+            The groups' tests.
+        """
+        return self._call("test", term, contrast, **options)
+
+    def matest(
+        self, term: str | Sequence[str], contrast: Contrast | None = None, **options: Unpack[MatestOptions]
+    ) -> "Groups[MATest]":
+        """`MAFit.matest` in each group.
+
+        Args:
+            term: One term, or a list to test together.
+            contrast: As for `MAFit.test`.
+            **options: Those of `MAFit.matest`.
+
+        Returns:
+            The groups' tests.
+        """
+        return self._call("matest", term, contrast, **options)
+
+    def adj_pval(self, method: Adjustment = "stepup") -> Self:
+        """`MATest.adj_pval` in each group. ``q_all`` follows the same method.
+
+        Args:
+            method: As for `MATest.adj_pval`.
+
+        Returns:
+            The groups' tests.
+        """
+        return self._call("adj_pval", method)  # type: ignore[return-value]
+
+    def to_frame(self, statistic: Statistic = "Fs", contrast: str | None = None) -> pd.DataFrame:
+        """All groups' results, one group after another.
+
+        Args:
+            statistic: As for `MATest.to_frame`.
+            contrast: The name of one contrast, or None for all.
+
+        Returns:
+            The rows of `MATest.to_frame`, after a column named `by`. ``q_tab`` is adjusted within the group, and
+            ``q_all`` over all groups together; it rests on the permutation p-values if there are any.
+        """
+        tests = self._tests
+        having = {level: test for level, test in tests.items() if contrast in (None, *test._results.contrasts())}
+        table = stacked(
+            {level: test.to_frame(statistic, contrast) for level, test in (having or tests).items()}, self._by
+        )
+        first = next(iter(tests.values()))
+        return with_q_all(table, self._by, first._results.p_name(None, "p"), first._data.attrs["adjustment"])
+
+    def top_table(self, n: int | None = 20, statistic: Statistic = "Fs", contrast: str | None = None) -> pd.DataFrame:
+        """The best genes of all groups together.
+
+        Args:
+            n: How many rows, or None for all.
+            statistic: As for `MATest.to_frame`.
+            contrast: The name of one contrast, or None for all.
+
+        Returns:
+            Rows of `to_frame`, best first.
+        """
+        frame = self.to_frame(statistic, contrast)
+        keys = [-frame["F"], *(frame[name] for name in ("p_tab", "p_perm") if name in frame)]
+        return frame.iloc[np.lexsort(keys)[: None if n is None else check_count("n", n, 0)]]
+
+    def significant(
+        self,
+        alpha: float = 0.05,
+        *,
+        statistic: Statistic = "Fs",
+        p: PValue | Literal["q_all"] | None = None,
+        contrast: str | None = None,
+    ) -> pd.MultiIndex:
+        """The genes whose `p` is at most `alpha`, with their groups.
+
+        Args:
+            alpha: The level, which for q-values is the false discovery rate.
+            statistic: As for `MATest.to_frame`.
+            p: As for `MATest.significant`, so by default each group's own q-values; or ``"q_all"``.
+            contrast: The name of one contrast. With None, a gene may pass in any.
+
+        Returns:
+            Pairs of a level and a gene.
+        """
+        first = next(iter(self._tests.values()))
+        first.significant(alpha, statistic=statistic, p=None if p == "q_all" else p)  # for its checks and its warning
+        frame = self.to_frame(statistic, contrast)
+        hits = frame[(frame[p or first._results.p_name(None, "q")] <= alpha).to_numpy()]
+        return pd.MultiIndex.from_arrays([hits[self._by], hits.index]).drop_duplicates()
+
+    def gene_sets(self, sets: GeneSets, **options: Unpack[GeneSetOptions]) -> pd.DataFrame:
+        """`MATest.gene_sets` in each group.
+
+        Args:
+            sets: A mapping from set to genes, or a table of ``source`` and ``target``.
+            **options: Those of `MATest.gene_sets`.
+
+        Returns:
+            The groups' tables, after a column named `by`.
+        """
+        self._require("gene_sets")
+        return stacked(self._each(lambda test: test.gene_sets(sets, **options))[0], self._by).reset_index(drop=True)
+
+    def to_anndata(self, adata: AnnDataLike, key: str = "maxr", *, statistic: Statistic = "Fs") -> AnnData:
+        """Put the results into an AnnData, for scanpy.
+
+        Args:
+            adata: The AnnData of cells or samples with the tested genes, or the path of an .h5ad or zarr.
+            key: The name of the results in ``varm`` and ``uns``.
+            statistic: As for `MATest.to_frame`.
+
+        Returns:
+            A copy of `adata`. ``varm[key + "_" + level]`` holds each group's results, and ``uns[key]`` is for scanpy's
+            ``rank_genes_groups`` tools, with the levels as groups. With several contrasts a group is named
+            ``level + "_" + contrast``.
+        """
+        frame, tests = self.top_table(None, statistic), self._tests
+        several = frame["contrast"].nunique() > 1
+        names = {
+            (str(level), c): f"{level}_{c}" if several else str(level)
+            for level, t in tests.items()
+            for c in t._results.contrasts()
+        }
+        parts = dict(list(frame.groupby([frame[self._by].astype(str), "contrast"])))
+        tables = {name: stored_columns(parts[each]) for each, name in names.items()}
+        first = next(iter(tests.values()))
+        ranked, params = groups_as_ranked(first._data, tables, first._results.p_name(None, "p"), self._by)
+        datasets = [test._data for test in tests.values()]
+        params["statistic"] = first._results.statistic(statistic)
+        return with_results(
+            experiments.opened(adata), datasets, key, {f"{key}_{n}": t for n, t in tables.items()}, ranked, params
+        )
+
+    def report(self, path: PathLike, gene_sets: pd.DataFrame | None = None) -> None:
+        """Write one HTML file for all groups, with an overview.
+
+        Args:
+            path: The HTML file to write. It needs no network.
+            gene_sets: A table from `gene_sets`, to show too.
+        """
+        self._require("report")
+        write_report(self, path, gene_sets)
+
+    def save(self, path: PathLike) -> None:
+        """Write one netCDF file that `maxr.load` reads back, with a netCDF group for each level.
+
+        Args:
+            path: The file to write, by custom ending in ``.nc``.
+        """
+        layout = {"by": self._by, "levels": list(self._members), "skipped": list(self._skipped.items())}
+        top = xr.Dataset(attrs={"kind": "Groups", "groups": json.dumps(layout)})
+        netcdf.write(top, path, [member._data for member in self._members.values()])
+
+    def summary(self) -> str:
+        """Every group's summary, and the reasons for those that were skipped.
+
+        Returns:
+            Text that prints as itself at a prompt.
+        """
+        return Summary("\n\n".join([repr(self), *(f"== {k} ==\n{v.summary()}" for k, v in self._members.items())]))
+
+    def __repr__(self) -> str:
+        lines = {level: member._headline() for level, member in self._members.items()}
+        for level, test in self._members.items():
+            if isinstance(test, MATest):
+                lines[level] += f"; {len(test.significant()):,} at q <= 0.05"
+        lines |= {level: f"skipped. {reason}" for level, reason in self._skipped.items()}
+        kind, width = type(next(iter(self._members.values()))).__name__, max(len(str(level)) for level in lines) + 1
+        head = f"Groups: {kind} for {count(len(self), 'level')} of {self._by}"
+        return "\n".join([head, *(f"  {f'{level}:':<{width}} {line}" for level, line in lines.items())])
+
+
+def grouped(data: Part, column: str) -> Groups[Part]:
+    design = data.design[~data._data["reference"].to_numpy()[data._data["present"].to_numpy()]]
+    if not isinstance(column, str) or column not in design.columns:
+        raise DesignError(f"The design has no column {column!r}. {suggest(column, design.columns)}")
+    if (unknown := design[column].isna()).any():
+        raise DesignError(f"{column!r} has no value for {listing(design.index[unknown])}. Fill it in, or drop them.")
+    members = {}
+    for level in sorted_levels(design[column]):
+        level = level.item() if isinstance(level, np.generic) else level
+        members[level] = data._select("sel", {column: level})
+    skipped = {}
+    for step in data.history:
+        if step["step"] == "pseudobulk" and step["by"] == column:
+            reason = f"No sample has {step['min_cells']} cells of it. Lower min_cells, or merge it with another."
+            skipped = dict.fromkeys(step["lost_levels"], reason)
+        elif step["step"] in ("sel", "assign") and column in step:
+            skipped = {}
+    for level, reason in skipped.items():
+        warn(f"{level!r} is skipped: {reason}")
+    return Groups._of(column, members, skipped)
+
+
+def saved_groups(top: xr.Dataset, read_part: Callable[[int], Labelled]) -> Groups[Any]:
+    layout = json.loads(top.attrs["groups"])
+    members = {level: read_part(k) for k, level in enumerate(layout["levels"])}
+    return Groups._of(layout["by"], members, dict(layout["skipped"]))
