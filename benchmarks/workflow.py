@@ -1,5 +1,6 @@
-"""Transforms, clustering, median polish and reading, beside R and pandas."""
+"""Transforms, clustering, median polish, reading and reports, beside R and pandas."""
 
+import subprocess
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -82,9 +83,46 @@ def _reading() -> Iterator[Row]:
     yield Row("The same, ten times the spots", seconds(times[1]), "", f"{times[1] / times[0]:.1f}x the time")
 
 
+def _report(make_test: str) -> tuple[float, float]:
+    """The median seconds of a process's first report, with the imports that it needs; and the file's MB."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "report.html"
+        setup = f"from workloads import *; from workflow import paired_counts; test = {make_test}"
+        times = [in_new_process(f"test.report({str(path)!r})", setup)[0] for _ in range(3)]
+        return float(np.median(times)), path.stat().st_size / 1e6
+
+
+def paired_counts(n_genes: int, n_samples: int) -> maxr.Counts:
+    rng, samples = np.random.default_rng(0), [f"s{k}" for k in range(n_samples)]
+    design = pd.DataFrame({"donor": [f"d{k // 2}" for k in range(n_samples)]}, samples)
+    means = rng.lognormal(6, 1, (n_genes, 1)) * rng.lognormal(0, 0.2, (n_genes, n_samples // 2)).repeat(2, axis=1)
+    means[: n_genes // 10, 1::2] *= rng.lognormal(0, 1, (n_genes // 10, 1))
+    values = pd.DataFrame(rng.poisson(means), [f"ENSG{k:011}" for k in range(n_genes)], samples)
+    return maxr.Counts.from_frame(values, design.assign(condition=np.resize(["control", "treated"], n_samples)))
+
+
+def _reports() -> Iterator[Row]:
+    script = (
+        "suppressMessages(library(lme4)); fits <- function() for (k in 1:100) lmer(Reaction ~ Days + (Days | Subject), "
+        'sleepstudy); cat(median(replicate(3, system.time(fits())[["elapsed"]])))'
+    )
+    peer = float(subprocess.run(["Rscript", "-e", script], stdout=subprocess.PIPE, check=True).stdout)
+    elapsed, _ = _report("paigen().fit(PAIGEN).matest('Strain', n_perm=100).adj_pval()")
+    yield Row(
+        "`report` on paigen, with its imports",
+        seconds(elapsed),
+        f"100 `lmer` calls on sleepstudy: {seconds(peer)}",
+        f"{elapsed / peer:.1f}x its time",
+    )
+    for size in ((15_000, 12), (20_000, 100)):
+        elapsed, megabytes = _report(f"paired_counts{size}.fit('~ condition + (1 | donor)').test('condition')")
+        yield Row(f"The same on counts, {size[0]:,} x {size[1]}", seconds(elapsed), "", f"{megabytes:.1f} MB")
+
+
 def workflow() -> Iterator[Row]:
     yield _rlowess()
     yield from _bootstraps()
     yield _filling()
     yield from _polish()
     yield from _reading()
+    yield from _reports()

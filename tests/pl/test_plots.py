@@ -4,6 +4,7 @@ import itertools
 import matplotlib
 import matplotlib.pyplot
 import numpy as np
+import pandas as pd
 import pytest
 from builders import awkward_data, every_object, make_data, nested
 from matplotlib.figure import Figure
@@ -27,6 +28,12 @@ PLOTS = {
     "iqroq": ("IQRoQ", {}),
     "polish": ("MedianPolish", {}),
     "operator": ("MedianPolish", {}),
+    "samples": ("MAData", {"color": "Treatment"}),
+    "meanvar": ("MAFit", {}),
+    "gene": ("MAFit", {"genes": slice(None, None, 10**6), "term": "Treatment"}),
+    "heatmap": ("MATest", {}),
+    "groups": ("Groups", {}),
+    "gene_sets": ("sets", {}),
 }
 LABELS = {
     "arrayview": ("column on the slide", "row on the slide"),
@@ -43,12 +50,27 @@ LABELS = {
     "iqroq": ("λ", "IQRoQ"),
     "polish": ("cholesterol", "pressure"),
     "operator": ("a", "b"),
+    "samples": ("PC1", "PC2"),
+    "meanvar": ("mean level", "√ residual standard deviation"),
+    "gene": ("Treatment", "value"),
+    "heatmap": ("", ""),
+    "groups": ("genes with adjusted p ≤ 0.05", "sex"),
+    "gene_sets": ("-log10 p", ""),
+}
+OTHERS = {
+    "Groups": lambda: (
+        make_data(nested(["A", "B"], 4).assign(sex=lambda d: np.resize(["F", "M"], len(d))))
+        .groupby("sex")
+        .fit("~ group")
+        .matest("group", n_perm=0)
+    ),
+    "sets": lambda: pd.DataFrame({"set": ["a"], "contrast": "x", "direction": "up", "p": 0.01, "q": 0.01}),
 }
 
 
 def draw(name, **more):
     kind, options = PLOTS[name]
-    thing = every_object()[kind]
+    thing = OTHERS[kind]() if kind in OTHERS else every_object()[kind]
     return getattr(pl, name)(thing.fom("Treatment", n_groups=3) if name == "fom" else thing, **options, **more)
 
 
@@ -81,13 +103,14 @@ def test_plots_are_labelled_and_leave_no_global_state(name):
     before = dict(matplotlib.rcParams), matplotlib.pyplot.get_fignums()
     figure = rendered(draw(name))
     first = figure.axes[0]
-    assert (figure.get_supxlabel() or first.get_xlabel(), figure.get_supylabel() or first.get_ylabel()) == LABELS[name]
+    labels = figure.get_supxlabel() or first.get_xlabel(), figure.get_supylabel() or first.get_ylabel()
+    assert tuple(label.split(" (")[0] for label in labels) == LABELS[name]
     assert (dict(matplotlib.rcParams), matplotlib.pyplot.get_fignums()) == before
     with pytest.raises(ValueError, match="This plot draws"):
         getattr(pl, name)("text", **PLOTS[name][1])
 
 
-@pytest.mark.parametrize("name", sorted(set(pl.__all__) - {"gridcheck", "transform", "polish"}))
+@pytest.mark.parametrize("name", sorted(set(pl.__all__) - {"gridcheck", "transform", "polish", "heatmap"}))
 def test_one_panel_goes_into_given_axes(name):
     def marks(axes):
         lines = [line.get_xydata() for ax in axes for line in ax.lines]

@@ -1,18 +1,15 @@
-import base64
-import html
-import io
 import json
-import os
 import re
-import subprocess
 
 import numpy as np
 import pandas as pd
 import pytest
 from builders import every_object, make_data, matrix, nested
+from report_pages import first_table, in_browser, page_of
 
 import maxr
 from maxr import pl
+from maxr._report.pictures import picture
 
 ODD = [
     "<script>document.title='run'</script>",
@@ -21,11 +18,11 @@ ODD = [
     "{{ 7 * 7 }}",
 ]
 # Appended to a copy of the page: it uses the table as a reader would, and leaves what it saw in the DOM.
-READER = """<script>
+READER = """
 const cells = (k) => [...document.querySelectorAll("#gene-table tbody tr")].map((row) => row.cells[k].textContent);
 const headers = [...document.querySelectorAll("#gene-table th")];
 const f = headers.findIndex((cell) => cell.textContent === "F");
-const seen = {first: cells(0), title: document.title};
+Object.assign(seen, {first: cells(0), title: document.title});
 seen.broken = [...document.images].filter((image) => !image.src.startsWith("data:")).length;
 document.getElementById("next").click();
 seen.second = cells(0);
@@ -37,8 +34,7 @@ const search = document.getElementById("search");
 search.value = "sum(a";
 search.dispatchEvent(new Event("input"));
 seen.found = cells(0);
-document.body.textContent = JSON.stringify(seen);
-</script>"""
+"""
 
 
 @pytest.fixture(scope="module")
@@ -55,8 +51,8 @@ def test_the_report_is_one_offline_file_with_every_section(test, tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert [path.name for path in tmp_path.iterdir()] == ["report.html"]
     links = [link for link in re.findall(r'(?:src|href)="([^"]*)', page) if not link.startswith("data:")]
-    assert links == [f"#{name}" for name in re.findall('<h2 id="(.*?)"', page)] and len(links) == 6
-    assert page.count("data:image/png") == 5 and page.count("<script") == 2 and "<b>A" not in page
+    assert links == [f"#{name}" for name in re.findall('<h2 id="(.*?)"', page)] and len(links) == 7
+    assert page.count("data:image/png") == 8 and page.count("<script") == 3 and "<b>A" not in page
     for text in (
         f"<b>{len(test.significant())}</b> of 50 genes",
         "Monte Carlo range",
@@ -76,15 +72,10 @@ def test_a_loaded_test_of_any_kind_has_a_report(kind, tmp_path):
     assert genes["gene"] == list(best.index)
     for name in ("effect", "F", "p_tab", "q_tab"):
         assert np.array(genes[name], dtype=float) == pytest.approx(best[name].values, rel=1e-4, nan_ok=True)
-    assert re.findall(r'class="finding">(.*?): <b>(\d+)</b>', page) == [
-        (name, str(len(test.significant(contrast=name)))) for name in test.F.contrast.values
-    ]
+    findings = re.findall(r'class="finding">(.*?): <b>(\d+)</b>', page)
+    for (subject, n), name in zip(findings, test.F.contrast.values, strict=True):
+        assert name in subject and int(n) == len(test.significant(contrast=name))
     assert [row[0] for row in first_table(page, "design")] == list(test.design.index)
-
-
-def first_table(page, section):
-    body = re.search(f'(?s)<h2 id="{section}">.*?<tbody>(.*?)</tbody>', page)[1]
-    return [list(map(html.unescape, re.findall("<td>(.*?)</td>", row))) for row in re.findall("<tr>(.*?)</tr>", body)]
 
 
 def test_the_pictures_and_variances_are_those_of_the_test_and_its_fit(tmp_path):
@@ -93,30 +84,16 @@ def test_the_pictures_and_variances_are_those_of_the_test_and_its_fit(tmp_path):
     test = fit.matest("Treatment", n_perm=0).adj_pval()
     test.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    pictures = re.findall('src="data:image/png;base64,(.*?)"', page)
-    plots = {pl.volcano: test, pl.pvalues: test, pl.varplot: fit, pl.riplot: data, pl.arrayview: data, pl.resiplot: fit}
-    for picture, (plot, thing) in zip(pictures, plots.items(), strict=True):
-        plot(thing).savefig(stream := io.BytesIO(), format="png", dpi=100)
-        assert base64.b64decode(picture) == stream.getvalue(), plot.__name__
+    figures = [pl.volcano(test), pl.samples(data, "Treatment"), pl.pvalues(test), pl.riplot(data), pl.arrayview(data)]
+    figures += [pl.resiplot(fit), pl.varplot(fit)]
+    for k, (source, figure) in enumerate(zip(re.findall('<img src="(.*?)"', page), figures, strict=True)):
+        assert bool(source == picture(figure, "").source), k
     medians = {row[0]: float(row[2]) for row in first_table(page, "model")}
     assert medians == pytest.approx(fit.variance.median("gene").to_series().to_dict(), rel=1e-3)
 
 
 def test_the_gene_table_in_a_browser(test, tmp_path, chromium):
-    page = tmp_path / "report.html"
-    test.report(page)
-    page.write_text(page.read_text(encoding="utf-8").replace("</body>", READER + "</body>"), encoding="utf-8")
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    flags += " disable-component-update disable-sync dump-dom"
-    command = [
-        chromium,
-        *(f"--{flag}" for flag in flags.split()),
-        f"--user-data-dir={tmp_path / 'profile'}",
-        page.as_uri(),
-    ]
-    command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-    seen, table = json.loads(html.unescape(re.search(r"<body>(\{.*\})", dom)[1])), test.top_table(None)
+    seen, table = in_browser(chromium, page_of(test, tmp_path), READER, tmp_path), test.top_table(None)
     assert seen["first"] + seen["second"] == list(table.index[:40]) and set(ODD) <= set(seen["first"])
     assert (seen["title"], seen["broken"], seen["found"]) == ("Test of group", 0, ["=SUM(A1)"])
     assert np.array(seen["falling"], dtype=float) == pytest.approx(table["F"].nlargest(20).values, rel=1e-3)

@@ -1,13 +1,22 @@
-"use strict";
 const PAGE = 20;
 const byId = (id) => document.getElementById(id);
-const { names, columns } = JSON.parse(byId("gene-data").textContent);
+const { names, columns, part, symbol } = JSON.parse(byId("gene-data").textContent);
+const parts = JSON.parse(byId("point-data").textContent);
+const partOf = (row) => (part ? part[row] : 0);
+const cellOf = (name, row) => columns[names.indexOf(name)]?.[row] ?? null;
 const head = byId("gene-table").tHead.rows[0];
 const isNumber = columns.map((column) => column.some((cell) => typeof cell === "number"));
 const order = columns[0].map((_, row) => row);
 const words = order.map((row) => columns.filter((_, k) => !isNumber[k]).map((column) => column[row] ?? "").join("\n").toLowerCase());
 const collator = new Intl.Collator("en", { numeric: true });
+// A part holds its genes' points in the order of their first rows.
+const places = parts.map(() => new Map());
+columns[0].forEach((label, row) => {
+  const known = places[partOf(row)];
+  if (!known.has(label)) known.set(label, known.size);
+});
 let page = 0;
+let chosen = 0;
 
 function format(cell) {
   if (typeof cell !== "number" || Number.isInteger(cell)) return String(cell ?? "");
@@ -16,7 +25,8 @@ function format(cell) {
 
 function draw() {
   const query = byId("search").value.trim().toLowerCase();
-  const rows = order.filter((row) => words[row].includes(query));
+  const group = byId("group")?.value ?? "";
+  const rows = order.filter((row) => words[row].includes(query) && (group === "" || partOf(row) === Number(group)));
   const visible = rows.slice(page * PAGE, (page + 1) * PAGE);
   const body = byId("gene-table").tBodies[0];
   body.replaceChildren();
@@ -25,11 +35,44 @@ function draw() {
     columns.forEach((column, k) => {
       Object.assign(line.insertCell(), { textContent: format(column[row]), className: isNumber[k] ? "number" : "" });
     });
+    line.cells[0].replaceChildren(Object.assign(document.createElement("button"), { textContent: columns[0][row], className: "link" }));
+    line.classList.toggle("chosen", row === chosen);
+    line.addEventListener("click", () => {
+      for (const each of body.rows) each.classList.toggle("chosen", each === line);
+      show(row);
+      byId("gene-view").scrollIntoView({ block: "nearest" });
+    });
   }
   const last = page * PAGE + visible.length;
-  byId("shown").textContent = rows.length ? `${page * PAGE + 1} to ${last} of ${rows.length}` : "No gene matches";
+  byId("shown").textContent = rows.length ? `${page * PAGE + 1} to ${last} of ${rows.length}` : "Nothing matches";
   byId("previous").disabled = page === 0;
   byId("next").disabled = last >= rows.length;
+}
+
+function show(row) {
+  const [heading, holder, caption] = byId("gene-view").children;
+  const [label, own] = [columns[0][row], parts[partOf(row)]];
+  const name = symbol === null ? null : columns[symbol][row];
+  const values = valuesOf(own, places[partOf(row)].get(label));
+  const q = names.includes("q_perm") ? "q_perm" : "q_tab";
+  const result = cellOf(q, row) === null ? "no p-value" : `effect ${format(cellOf("effect", row))}, ${q} ${format(cellOf(q, row))}`;
+  chosen = row;
+  heading.textContent = (name && name !== label ? `${name} (${label})` : label) + (part ? ` in ${own.name}` : "");
+  holder.replaceChildren();
+  const said = values ? drawPoints(holder, own, values) : "Its points are left out, to keep this file small.";
+  caption.textContent = `${cellOf("contrast", row) ?? "Result"}: ${result}. ${said}`;
+}
+
+// A gene that is named outside the table.
+function goTo({ gene, part: wanted, contrast }) {
+  const rows = columns[0].flatMap((label, row) => (label === gene && partOf(row) === Number(wanted) ? [row] : []));
+  if (rows.length) show(rows.find((row) => cellOf("contrast", row) === contrast) ?? rows[0]);
+  else {
+    const [heading, holder, caption] = byId("gene-view").children;
+    [heading.textContent, holder.textContent, caption.textContent] = [gene, "", "It is left out, to keep this file small."];
+  }
+  draw();
+  byId("gene-view").scrollIntoView({ block: "center" });
 }
 
 function sortBy(k) {
@@ -58,4 +101,7 @@ names.forEach((name, k) => {
 byId("search").addEventListener("input", () => turnTo(0));
 byId("previous").addEventListener("click", () => turnTo(page - 1));
 byId("next").addEventListener("click", () => turnTo(page + 1));
+byId("group")?.addEventListener("change", () => turnTo(0));
+for (const button of document.querySelectorAll("[data-gene]")) button.addEventListener("click", () => goTo(button.dataset));
+show(0);
 draw();

@@ -1,8 +1,12 @@
 """Plots. Each returns a matplotlib Figure that pyplot does not know of: save it with ``.savefig()``."""
 
 from maxr.pl._clusters import consensus, fom
-from maxr.pl._fits import geneprofile, resiplot, varplot
+from maxr.pl._fits import geneprofile, resiplot
+from maxr.pl._genes import gene, heatmap
+from maxr.pl._noise import meanvar, varplot
+from maxr.pl._overviews import gene_sets, groups
 from maxr.pl._polish import iqroq, operator, polish
+from maxr.pl._samples import samples
 from maxr.pl._slides import arrayview, gridcheck, riplot, transform
 from maxr.pl._tests import pvalues, volcano
 
@@ -10,14 +14,20 @@ __all__ = [
     "arrayview",
     "consensus",
     "fom",
+    "gene",
+    "gene_sets",
     "geneprofile",
     "gridcheck",
+    "groups",
+    "heatmap",
     "iqroq",
+    "meanvar",
     "operator",
     "polish",
     "pvalues",
     "resiplot",
     "riplot",
+    "samples",
     "transform",
     "varplot",
     "volcano",

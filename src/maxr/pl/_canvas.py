@@ -1,6 +1,9 @@
 """What all plots share: colours, panels, clouds of points, and labels that stay text."""
 
 import math
+import re
+import textwrap
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -19,6 +22,25 @@ MOST_PANELS = 200
 def plain(label: object) -> str:
     """A dollar sign would start a formula."""
     return str(label).replace("$", r"\$")
+
+
+def short(label: object, most: int = 34) -> str:
+    """Plain text on one line. A long one keeps both its ends, since names often differ only at one."""
+    text = re.sub(r"[\x00-\x1f]+", " ", str(label))
+    return plain(text if len(text) <= most else f"{text[: most // 2 - 2]}…{text[1 - most // 2 :]}")
+
+
+def sample_names(labels: Iterable[object], most: int) -> list[str]:
+    """Long names lose the words that they all share, at either end."""
+    names = [str(label) for label in labels]
+    if len(names) > 1 and max(map(len, names)) > most:
+        words = [re.split(r"(?<=[_./\\ -])|(?=[_./\\ -])", name) for name in names]
+        for end in (0, -1):
+            while min(map(len, words)) > 1 and len({each[end] for each in words}) == 1:
+                for each in words:
+                    each.pop(end)
+        names = ["".join(each) for each in words]
+    return [short(name, most) for name in names]
 
 
 def expect(thing: Any, *kinds: type) -> None:
@@ -69,9 +91,9 @@ def panels(
     return figure, axes
 
 
-def title(ax: Axes, text: object) -> None:
-    text = str(text)
-    ax.set_title(plain(text if len(text) <= 34 else f"{text[:15]}…{text[-16:]}"), fontsize="small")
+def title(ax: Axes, text: object, lines: int = 1) -> None:
+    text = short(text) if lines == 1 else textwrap.fill(short(text, 32 * lines), 38, break_long_words=False)
+    ax.set_title(text, fontsize="small", y=1)  # a given height spares the search for one
 
 
 def cloud(ax: Axes, x: Array, y: Array, colour: str = INK, *, among: int | None = None, **style: Any) -> None:
@@ -83,7 +105,10 @@ def cloud(ax: Axes, x: Array, y: Array, colour: str = INK, *, among: int | None 
 
 
 def zero_line(ax: Axes) -> None:
-    ax.axhline(0, color=GREY, linewidth=0.7, zorder=0)
+    """Not by axhline, which scales all the panels that share the axis anew."""
+    from matplotlib.lines import Line2D
+
+    ax.add_line(Line2D([0, 1], [0, 0], color=GREY, linewidth=0.7, zorder=0, transform=ax.get_yaxis_transform()))
 
 
 def trend(ax: Axes, x: Array, y: Array, colour: str = SKY, **style: Any) -> None:
@@ -95,24 +120,45 @@ def trend(ax: Axes, x: Array, y: Array, colour: str = SKY, **style: Any) -> None
         ax.plot([np.median(x[b]) for b in bins], [np.median(y[b]) for b in bins], color=colour, linewidth=1.4, **style)
 
 
-def legend(figure: Figure, axes: list[Axes], *, beside: bool = False) -> None:
+def legend(figure: Figure, axes: list[Axes], *, beside: bool = False, loc: str = "best") -> None:
     """One legend for all panels, with markers large enough to read."""
     entries = {label: handle for ax in axes for handle, label in zip(*ax.get_legend_handles_labels())}
     if not entries:
         return
     owner: Any = axes[0]
-    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {"loc": "best"}
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {"loc": loc}
     if len(axes) > 1:
-        owner, place = figure, {"loc": "outside upper center", "ncols": int(figure.get_figwidth() / 1.7)}
+        owner, place = figure, {"loc": "outside upper center", "ncols": max(int(figure.get_figwidth() / 1.7), 1)}
     drawn: Any = owner.legend(entries.values(), entries, frameon=False, fontsize="small", **place)
     for handle in drawn.legend_handles:
-        handle.set_alpha(1)
+        if not hasattr(handle, "get_facecolor"):  # a shaded area keeps its look
+            handle.set_alpha(1)
         getattr(handle, "set_markersize", float)(5)
 
 
-def label_levels(axis: Any, labels: Any, most: int = 30) -> None:
+def key(ax: Axes, handles: list[Any], names: list[str], heading: str | None) -> None:
+    """A legend of levels, beside the panel."""
+    style: dict[str, Any] = {"frameon": False, "fontsize": "small", "title_fontsize": "small", "handletextpad": 0.2}
+    style |= {"ncols": math.ceil(len(names) / 14), "columnspacing": 0.6, "alignment": "left"}
+    # A legend leaves out names that start with an underscore.
+    names = [name.replace("_", " _", name.startswith("_")) for name in names]
+    ax.legend(handles, names, title=heading, loc="upper left", bbox_to_anchor=(1, 1), **style)
+
+
+def log_axis(ax: Axes) -> None:
+    """A logarithmic x axis with plain numbers, which read better than powers and need no typesetting."""
+    from matplotlib import ticker
+
+    ax.set_xscale("log")
+    decades = np.ptp(np.log10(ax.get_xlim()))
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 2.5 else (1,)))
+    ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+
+
+def label_levels(axis: Any, labels: Any, most: int = 30, longest: int = 60) -> None:
     """Ticks at 0, 1, ..., thinned to fit, and upright where they are long."""
-    names, step = [plain(label) for label in labels], math.ceil(len(labels) / most)
+    names, step = [short(label, longest) for label in labels], math.ceil(len(labels) / most)
     crowded = axis.axis_name == "x" and sum(len(name) + 1 for name in names[::step]) > 26
     axis.set_ticks(range(0, len(names), step), names[::step], rotation=90 if crowded else 0)
 

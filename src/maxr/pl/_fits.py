@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-import scipy
 
 from maxr._objects.fit import MAFit
 from maxr._objects.interface import dataset_of, wrap
+from maxr._requests.plot_inputs import gene_names
 from maxr._requests.selection import select
 from maxr._types import Axes, Figure, Selection
 from maxr.pl import _canvas as canvas
@@ -42,33 +42,6 @@ def resiplot(fit: MAFit, array: Selection | None = None, *, ax: Axes | None = No
     return figure
 
 
-def varplot(fit: MAFit, *, ax: Axes | None = None) -> Figure:
-    """How each variance component, as a standard deviation, is spread over the genes. Zeros are counted apart.
-
-    Args:
-        fit: The fit.
-        ax: Axes to draw in. By default the plot gets a new figure.
-
-    Returns:
-        The new figure, or the one that holds `ax`.
-    """
-    canvas.expect(fit, MAFit)
-    figure, (ax,) = canvas.panels(1, ax, ("standard deviation", "share of genes, per tenfold range"))
-    for k, (name, column) in enumerate(fit.variance.to_pandas().items()):
-        known = column.dropna().to_numpy()
-        logs = np.log10(known[known > 0]) / 2
-        label = canvas.plain(name) + (f" ({len(known) - len(logs):,} at zero)" if len(logs) < len(known) else "")
-        style: dict[str, Any] = {"color": canvas.SERIES[k % 7], "linestyle": canvas.LINES[k % 4], "label": label}
-        if len(logs) > 2 and np.ptp(logs) > 1e-6:
-            grid = np.linspace(np.quantile(logs, 0.002) - 0.2, logs.max() + 0.2, 200)
-            ax.plot(10**grid, scipy.stats.gaussian_kde(logs)(grid) * len(logs) / len(known), **style)
-        else:
-            ax.vlines(np.unique(10**logs), 0, 1, **style)
-    ax.set(xscale="log", ylim=(0, None))
-    canvas.legend(figure, [ax])
-    return figure
-
-
 def geneprofile(fit: MAFit, term: str, genes: Selection | None = None, *, ax: Axes | None = None) -> Figure:
     """Genes' effects across a term's levels, a line a gene. Up to 12 are named; more are drawn with their mean.
 
@@ -91,7 +64,7 @@ def geneprofile(fit: MAFit, term: str, genes: Selection | None = None, *, ax: Ax
     effects = chosen.effects(term)
     figure, (ax,) = canvas.panels(1, ax, (str(effects.name), "effect"))
     draw_profiles(
-        ax, effects.to_numpy(), effects.indexes["level"], effects.indexes["gene"] if len(effects) <= 12 else None
+        ax, effects.to_numpy(), effects.indexes["level"], gene_names(dataset_of(chosen)) if len(effects) <= 12 else None
     )
     canvas.legend(figure, [ax], beside=True)
     return figure

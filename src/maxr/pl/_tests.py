@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from maxr._errors import check_count
 from maxr._objects.interface import dataset_of, results_of
 from maxr._objects.test import MATest
+from maxr._requests.plot_inputs import best_first, gene_names, table_effect
 from maxr._types import Axes, Figure, PValue, Statistic
 from maxr.pl import _canvas as canvas
 
@@ -25,6 +27,7 @@ def volcano(
     *,
     alpha: float = 0.05,
     p: PValue | None = None,
+    label: int = 10,
     ax: Axes | None = None,
 ) -> Figure:
     """Evidence against effect, a panel a contrast. Flagged genes are crosses.
@@ -36,6 +39,8 @@ def volcano(
         contrast: One contrast, or None for all.
         alpha: Genes are coloured where `MATest.significant` finds them at this level.
         p: The p-values that decide that. The height is the p-value before adjustment.
+        label: How many of the best genes are named in each panel, by their symbols if they have any. Names never
+            overlap: one that finds no room is left out.
         ax: Axes to draw in, if the plot has one panel. By default it gets a new figure.
 
     Returns:
@@ -49,23 +54,29 @@ def volcano(
         'A - B, Fs'
         >>> figure.savefig("volcano.png")
     """
+    from maxr.pl._names import name_points
+
     canvas.expect(test, MATest)
-    results = results_of(test)
+    results, n_named, symbols = results_of(test), check_count("label", label, 0), gene_names(dataset_of(test))
     names = [statistic or "Fs"] if statistic is None or isinstance(statistic, str) else list(statistic)
     names, contrasts, decides = (
         [results.statistic(name) for name in names],
         results.contrasts(contrast),
         results.p_name(p, "q"),
     )
-    height, signed = decides.replace("q_", "p_"), bool((test.df_num == 1).all())
+    height, signed = decides.replace("q_", "p_"), not (test.df_num > 1).any()
     labels = ("effect" if signed else "range of the effects", f"-log10 {_MEANING[height]}")
     figure, axes = canvas.panels(
-        len(contrasts) * len(names), ax, labels, columns=len(names) if len(names) > 1 else None
+        len(contrasts) * len(names),
+        ax,
+        labels,
+        columns=len(names) if len(names) > 1 else None,
+        size=(3.0, 2.7) if n_named and len(contrasts) * len(names) > 6 else None,  # names need room
     )
     flagged = results.flagged
     for each, (name, chosen) in zip(axes, [(name, chosen) for name in contrasts for chosen in names]):
         x, y = (
-            results.column("effect", chosen, name),
+            table_effect(results, chosen, name),
             -np.log10(np.maximum(results.column(height, chosen, name), 1e-300)),
         )
         others = [other for other in dataset_of(test).indexes["statistic"] if other != chosen and statistic is None]
@@ -74,8 +85,8 @@ def volcano(
             (~found[chosen], canvas.GREY, "other genes"),
             (found[chosen], canvas.BLUE, f"{_MEANING[decides]} ≤ {alpha:g}"),
         ]
-        for members, colour, label in groups:
-            canvas.cloud(each, x[members & ~flagged], y[members & ~flagged], colour, among=len(x) // 4, label=label)
+        for members, colour, meaning in groups:
+            canvas.cloud(each, x[members & ~flagged], y[members & ~flagged], colour, among=len(x) // 4, label=meaning)
             canvas.cloud(
                 each,
                 x[members & flagged],
@@ -101,7 +112,14 @@ def volcano(
                     color=colour,
                     label=f"{other} but not {chosen}",
                 )
-        canvas.title(each, f"{results.comparisons[name]}, {chosen}")
+        canvas.title(each, f"{results.comparisons[name]}, {chosen}", lines=2)
+        best = best_first(results, chosen, name)
+        best, places = best[np.isfinite(x + y)[best]][:n_named], np.column_stack([x, y])
+        if len(best):
+            each.margins(0.08)
+            colours = np.where(found[chosen][best], canvas.BLUE, canvas.GREY)
+            each.scatter(*places[best].T, 13, colours, edgecolors=canvas.INK, linewidths=0.5, zorder=2.5)
+            name_points(each, places[best], [canvas.short(symbol, 18) for symbol in symbols[best]], places)
     canvas.legend(figure, axes)
     return figure
 
@@ -134,6 +152,6 @@ def pvalues(
         values = results.column(name, statistic, chosen)
         counts = each.hist(values[~np.isnan(values)], bins=20, range=(0, 1), color=canvas.BLUE, edgecolor="white")[0]
         each.axhline(np.mean(counts), color=canvas.INK, linestyle="--", linewidth=1, label="if no gene responded")
-        canvas.title(each, results.comparisons[chosen])
+        canvas.title(each, results.comparisons[chosen], lines=2 if len(axes) <= 6 else 1)
     canvas.legend(figure, axes)
     return figure

@@ -1,0 +1,207 @@
+"""A paragraph for a paper's methods section, from the steps that made a test."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import pandas as pd
+
+from maxr._report.references import REFERENCES
+from maxr._report.study import Study
+from maxr._types import Step
+from maxr._version import __version__
+
+_TRANSFORMS = {
+    "shift": "The two dyes were shifted against each other before the logarithm (Cui et al. 2003).",
+    "glowess": "Log ratios were corrected for intensity by lowess, with a span of {span} (Cui et al. 2003).",
+    "rlowess": "Log ratios were corrected for intensity and position on the slide by lowess, with a span of {span} "
+    "(Cui et al. 2003).",
+    "linlog": "Intensities were transformed linearly when low and logarithmically when high (Cui et al. 2003).",
+    "linlogshift": "The two dyes were shifted, and transformed linearly when low and logarithmically when high "
+    "(Cui et al. 2003).",
+    "quantile": "Samples were quantile normalised (Bolstad et al. 2003).",
+    "median": "Samples were normalised to a common median.",
+    "center": "Each sample was centred on its mean.",
+    "power": "Values were power transformed, with an exponent of {lam} after a shift of {shift}.",
+    "log2": "Values were log2 transformed.",
+    "logcpm": "Counts were converted to log2 counts per million.",
+    "ratio": "Each sample was normalised by its median log ratio to the {noun}s' means, taken over the half of the "
+    "{noun}s that varied least.",
+}
+_PLAIN_STEPS = {
+    "correct_background": "Intensities were corrected for their background.",
+    "dyeswap_filter": "Spots whose log ratios failed to cancel between dye swaps, by more than {r} robust standard "
+    "deviations, were flagged.",
+    "mask_flagged": "Flagged spots were left out.",
+    "fill_missing": "Missing values were imputed from the {k} nearest {noun}s (Troyanskaya et al. 2001).",
+    "summarize": "Log2 intensities were summarised for each {by} by median polish (Tukey 1977).",
+}
+_FITS = {
+    "REML": "by restricted maximum likelihood",
+    "ML": "by maximum likelihood",
+    "MINQE-I": "with variances by MINQE(I)",
+    "MINQE-UI": "with variances by MINQE(U, I)",
+    "noest": "with given variances",
+}
+_STATISTICS = {
+    "F1": "the F statistic on each {noun}'s own variances",
+    "F2": "an F statistic on variances halfway between each {noun}'s own and the mean of all (F2; Cui et al. 2005)",
+    "F3": "an F statistic on the mean variances of all {noun}s (F3; Cui et al. 2005)",
+    "Fs": "an F statistic whose variance components are shrunk toward those of all {noun}s (Fs; Cui et al. 2005)",
+    "Fm": "an empirical-Bayes moderated F statistic (Smyth 2004)",
+    "Fb": "an empirical-Bayes test (Fb) whose prior on the variance components is learnt from all {noun}s",
+}
+_DDF = {
+    "satterthwaite": "by Satterthwaite's approximation (Satterthwaite 1946)",
+    "kenward-roger": "by Kenward and Roger's method (Kenward and Roger 1997)",
+    "containment": "by containment",
+}
+_ADJUSTMENTS = {
+    "stepup": "the step-up procedure (Benjamini and Hochberg 1995)",
+    "adaptive": "the adaptive step-up procedure (Benjamini and Hochberg 2000)",
+    "stepdown": "the step-down procedure (Benjamini and Liu 1999)",
+    "qvalue": "conversion to q-values (Storey and Tibshirani 2003)",
+    "by": "the step-up procedure for any dependence (Benjamini and Yekutieli 2001)",
+    "holm": "Holm's procedure (Holm 1979)",
+    "bonferroni": "Bonferroni's correction",
+}
+_SETS = {
+    "competitive": "Gene sets were tested against the other {noun}s, allowing for the correlation within each set "
+    "(after Wu and Smyth 2012).",
+    "self-contained": "Gene sets were tested for any response of their own (a self-contained test, after Wu et al. "
+    "2010).",
+}
+
+
+class Methods(NamedTuple):
+    paragraph: str
+    references: list[str]
+
+
+def methods(study: Study, gene_sets: pd.DataFrame | None, by: str | None = None) -> Methods:
+    """With `by`, the study stands for every level of that column, so nothing that may differ between them is said."""
+    sentences = [f"Data were analysed with maxr {__version__}" + (f", separately for each {by}." if by else ".")]
+    for step in study.test.history:
+        sentences += _preparation(step, study, by)
+    sentences += [*_model(study), *_test(study, grouped=by is not None)]
+    if gene_sets is not None:
+        sentence = _SETS.get(gene_sets.attrs.get("method", ""), "Gene sets were tested with maxr's gene_sets.")
+        sentences.append(sentence.format(noun=study.noun))
+    paragraph = " ".join(dict.fromkeys(sentences))
+    return Methods(paragraph, [entry for cited, entry in REFERENCES.items() if cited in paragraph])
+
+
+def _and(names: Iterable[object]) -> str:
+    *first, last = map(str, [names] if isinstance(names, str) else names)
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def _preparation(step: Step, study: Study, by: str | None) -> Iterator[str]:
+    kind, noun = step["step"], study.noun
+    if kind == "transform" and step["method"] in _TRANSFORMS:
+        yield _TRANSFORMS[step["method"]].format(**step, noun=noun)
+    elif kind in _PLAIN_STEPS:
+        yield _PLAIN_STEPS[kind].format(**step, noun=noun)
+    elif kind == "voom":
+        yield from _voom(step, study, by is not None)
+    elif kind == "read_counts" and step["tx2gene"]:
+        scaled = ", as length-scaled counts (Soneson et al. 2015)" * ("corrected for length" in step["taken"])
+        yield f"Transcripts were summed to genes{scaled}."
+    elif kind == "pseudobulk":
+        yield (
+            f"The cells' counts were summed for each {_and(step['sample'])}"
+            + (f" and {_and(step['by'])}" if step.get("by") else "")
+            + " (Crowell et al. 2020)"
+            + f", and sums of fewer than {step['min_cells']} cells were left out" * (step["min_cells"] > 1)
+            + "."
+        )
+    elif kind == "read_proteins":
+        yield from _proteins(step)
+    elif kind == "estimate_weights":
+        each = f"level of {_and(step['by'])}" if step.get("by") else "sample"
+        yield f"A precision weight for each {each} was estimated from the residuals of all {noun}s."
+    elif kind in ("sel", "isel") and (chosen := [name for name in step if name not in ("step", by)]):
+        yield f"A subset of the data was selected, by {_and(chosen)}."
+    elif kind in ("create_data", "from_frame", "from_anndata"):
+        if step.get("collapse"):
+            yield f"Replicate spots were combined by their {step['collapse']}."
+        if step.get("log"):
+            yield "Intensities were log2 transformed."
+        if step.get("center"):
+            yield f"Each {'channel' if study.dataset.sizes['dye'] > 1 else 'sample'} was centred on its mean."
+
+
+def _proteins(step: Step) -> Iterator[str]:
+    scale = "on their own log scale" if step["logged_already"] else "as log2 values, with zeros taken as missing"
+    yield f"Quantities from {step['program']} ({step['quantity']}) were analysed {scale}."
+    if dropped := [f"{why} ({n:,})" for why, n in step["dropped"].items() if n]:
+        yield f"Of {step['rows']:,} rows, these were left out: {_and(dropped)}."
+    if step["polished"]:
+        yield "Peptides were summarised to proteins by median polish (Tukey 1977)."
+
+
+def _voom(step: Step, study: Study, grouped: bool) -> Iterator[str]:
+    if step.get("dropped_samples"):
+        yield "Samples with no counts were left out."
+    if step["filter"]:
+        left = f", which left {step['n_kept']:,} of {step['n_genes']:,}" * (not grouped)
+        yield f"Genes with too few counts were removed by the rule of edgeR's filterByExpr (Chen et al. 2016){left}."
+    if step["normalise"] == "tmm":
+        yield "Library sizes were scaled by the trimmed mean of M values (TMM; Robinson and Oshlack 2010)."
+    mixed = ", as extended to mixed models (Hoffman and Roussos 2021)" * bool(study.model.random)
+    yield (
+        "Counts were converted to log2 counts per million, with precision weights from their mean-variance trend "
+        f"(voom; Law et al. 2014){mixed}."
+    )
+
+
+def _model(study: Study) -> Iterator[str]:
+    model = study.model
+    fixed = f"fixed effects of {_and(term.name for term in model.fixed)}"
+    weighted = "weighted " * ("weights" in study.dataset)
+    if model.random:
+        random, how = _and(term.name for term in model.random), _FITS[study.dataset.attrs["method"]]
+        yield (
+            f"A {weighted}linear mixed model, with {fixed} and random effects of {random}, was fitted to each "
+            f"{study.noun} {how}."
+        )
+    else:
+        yield f"A linear model with {fixed} was fitted to each {study.noun} by {weighted}least squares."
+    if (study.dataset["n_obs"].to_numpy() < len(model.matrix)).any():
+        yield f"Missing values were left out of each {study.noun}'s fit."
+
+
+def _test(study: Study, grouped: bool) -> Iterator[str]:
+    attrs, noun, mixed = study.dataset.attrs, study.noun, bool(study.model.random)
+    step = next(step for step in reversed(study.test.history) if step["step"] in ("test", "matest"))
+    compared = list(study.results.comparisons.values())
+    what = f"The effect of {attrs['term']}"
+    what += f" ({'; '.join(compared)})" * (len(compared) <= 6 and not compared[0].startswith("any effect"))
+    what += f", in {len(compared)} contrasts," * (len(compared) > 6)
+    statistic = _STATISTICS[study.statistic].format(noun=noun)
+    if study.statistic == "Fb":
+        statistic += f"; in a fixed model{'' if mixed else ' such as this'} it equals limma's moderated statistic"
+        statistic += " (Smyth 2004)"
+    yield f"{what} was tested with {statistic}."
+    if study.statistic in ("Fb", "Fm") and (trend := step.get("trend")):
+        named = isinstance(trend, str) and not trend.endswith(" values>")
+        follows = trend if named else f"the {noun}'s mean level" if trend == 1 else "a given covariate"
+        yield f"The prior variance followed a trend on {follows}."
+    if attrs.get("lfc"):
+        yield f"The null hypothesis was an effect of at most {attrs['lfc']:g} in size (McCarthy and Smyth 2009)."
+    if shuffles := study.results.shuffles:
+        made = _and(
+            dict.fromkeys(
+                f"{'all ' * each['exhaustive']}{each['n_perm']:,} shuffles of {each['shuffled']}" for each in shuffles
+            )
+        )
+        made = f"up to {step['n_perm']:,} shuffles" if grouped else made
+        pooled = f", pooled over {noun}s" * bool(step["pool"])
+        pooled += " with little sign of an effect (Yang and Churchill 2007)" * (step["pool"] and step["critical"] < 1)
+        yield f"P-values came from {made}{pooled}."
+    elif mixed and study.statistic in ("F1", "Fs", "Fm") and attrs["ddf"] in _DDF:
+        yield f"Denominator degrees of freedom were found {_DDF[attrs['ddf']]}."
+    within = _and(["each group"] * grouped + ["each contrast"] * (len(compared) > 1) or [""])
+    yield (
+        f"P-values were adjusted{f' within {within}' * bool(within)} by {_ADJUSTMENTS[attrs['adjustment']]}, and "
+        f"{noun}s were called significant at a {study.error_rate} of 5%."
+    )

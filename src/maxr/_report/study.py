@@ -1,0 +1,29 @@
+"""One test, with what every part of the report needs to know of it."""
+
+from functools import cached_property
+
+from maxr._objects.interface import dataset_of, fit_of, results_of
+from maxr._objects.test import MATest
+from maxr._requests.plain_inputs import model_of
+from maxr._requests.plot_inputs import Tally, tally, tested_term
+
+
+class Study:
+    def __init__(self, test: MATest) -> None:
+        self.test = test if "q_tab" in dataset_of(test) else test.adj_pval()
+        self.dataset, self.results, self.fit = dataset_of(self.test), results_of(self.test), fit_of(self.test)
+        self.statistic, self.model = self.results.statistic(), model_of(self.dataset)
+        self.term = tested_term(self.dataset, self.model)
+        self.steps = {step["step"]: step for step in self.test.history}  # the last of each kind
+        self.from_counts = "weight_curve" in self.dataset
+        self.of_proteins = "read_proteins" in self.steps
+        self.noun = "protein" if self.of_proteins else "gene"
+
+    @cached_property
+    def tallies(self) -> dict[str, Tally]:
+        return {name: tally(self.results, name) for name in self.results.contrasts()}
+
+    @property
+    def error_rate(self) -> str:
+        family = self.dataset.attrs["adjustment"] in ("holm", "bonferroni")
+        return "family-wise error rate" if family else "false discovery rate"

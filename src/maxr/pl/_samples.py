@@ -1,0 +1,101 @@
+"""The samples on their principal components."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from maxr._analysis.measurements import Measurements
+from maxr._arrays import Array
+from maxr._errors import check_choice
+from maxr._labels import sorted_levels
+from maxr._objects.counts import Counts
+from maxr._objects.data import MAData
+from maxr._objects.fit import MAFit
+from maxr._objects.interface import dataset_of, log_values
+from maxr._objects.raw import RawData
+from maxr._objects.test import MATest
+from maxr._requests.plain_inputs import measurements_of
+from maxr._requests.plot_inputs import principal_components, shown_channels
+from maxr._types import Axes, Figure
+from maxr.pl import _canvas as canvas
+
+_ALL_NAMED, _FARTHEST, _MOST_LEVELS, _FEW_COUNTS = 24, 5, 28, 10
+
+
+def samples(
+    data: Counts | RawData | MAData | MAFit | MATest, color: str | None = None, *, ax: Axes | None = None
+) -> Figure:
+    """The samples on their first two principal components. Up to 24 are named; of more, the five farthest out.
+
+    Two samples are compared on the genes that both have, so nothing is imputed. If every array has a reference, the
+    samples are ratios to it.
+
+    Args:
+        data: The experiment, or a fit or test of it. Counts are taken as log2 CPM, of the genes that reach 10 counts
+            in two samples.
+        color: The design column that colours the points.
+        ax: Axes to draw in. By default the plot gets a new figure.
+
+    Returns:
+        The new figure, or the one that holds `ax`.
+
+    Examples:
+        >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
+        >>> maxr.pl.samples(data, "Treatment").savefig("samples.png")
+    """
+    from maxr.pl._names import name_points
+
+    canvas.expect(data, Counts, RawData, MAData, MAFit, MATest)
+    present, reference = (dataset_of(data)[name].to_numpy() for name in ("present", "reference"))
+    design = data.design[shown_channels(present, reference)]
+    if color is not None:
+        check_choice("design column", color, list(design.columns))
+    scores, shares = principal_components(logged(data), reference)
+    labels = (f"PC1 ({shares[0]:.0%} of the variance)", f"PC2 ({shares[1]:.0%})")
+    figure, (ax,) = canvas.panels(1, ax, labels)
+    look: dict[str, Any] = {"s": np.clip(260 / len(scores) ** 0.6, 6, 42), "linewidths": 0.4, "edgecolors": "white"}
+    if color is None:
+        ax.scatter(*scores.T, color=canvas.BLUE, **look)
+    else:
+        _coloured(ax, scores, design[color], look)
+    drawn = np.flatnonzero(~np.isnan(scores[:, 0]))
+    named = drawn[np.argsort(-np.hypot(*(scores[drawn] - np.median(scores[drawn], axis=0)).T))]
+    named = named if len(named) <= _ALL_NAMED else named[:_FARTHEST]
+    ax.margins(0.12)
+    names = canvas.sample_names(design.index, 18)
+    name_points(ax, scores[named], [names[k] for k in named], scores, np.sqrt(look["s"]) / 2)
+    return figure
+
+
+def logged(data: Counts | RawData | MAData | MAFit | MATest) -> Measurements:
+    """Log2 values. Those of RawData are centred, as `create_data` would."""
+    if not isinstance(data, Counts | RawData):
+        return measurements_of(dataset_of(data))
+    logs, present = log_values(data), dataset_of(data)["present"].to_numpy()
+    offset = np.nansum(logs, axis=2) / np.maximum((~np.isnan(logs)).sum(axis=2), 1)
+    if isinstance(data, Counts):
+        counted = (data.values.to_numpy() >= _FEW_COUNTS).sum(axis=(0, 1)) > 1
+        logs, offset = logs[:, :, counted] if counted.sum() > 1 else logs, np.zeros(present.shape)
+    return Measurements(logs[..., None], offset, present)
+
+
+def _coloured(ax: Axes, scores: Array, column: pd.Series, look: dict[str, Any]) -> None:
+    levels, unknown, name = sorted_levels(column), column.isna().to_numpy(), canvas.short(column.name)
+    handles, names = [], []
+    if column.dtype.kind in "iuf" and len(levels) > len(canvas.SERIES):
+        drawn = ax.scatter(*scores[~unknown].T, c=column[~unknown].to_numpy(dtype=float), cmap="viridis", **look)
+        ax.figure.colorbar(drawn, ax=ax, label=name, shrink=0.8, aspect=30)
+        levels = []
+    for k, level in enumerate(levels):
+        members = (column == level).to_numpy(dtype=bool, na_value=False)
+        style = {"color": canvas.SERIES[k % 7], "marker": canvas.MARKERS[(k + k // 7) % 7]}
+        handles.append(ax.scatter(*scores[members].T, **style, **look))
+        names.append(canvas.short(level, 20))
+    if unknown.any():
+        handles.append(ax.scatter(*scores[unknown].T, color=canvas.GREY, marker="X", **look))
+        names.append("no value")
+    if len(levels) > _MOST_LEVELS:
+        ax.set_title(f"coloured by {name}, which has {len(levels)} levels", fontsize="small")
+    elif handles:
+        canvas.key(ax, handles, names, name if levels else None)
