@@ -21,9 +21,9 @@ from maxr._stats.testing.set_tests import SetResults, competitive, self_containe
 METHODS = ("competitive", "self-contained")
 _FEWEST_OTHERS, _FEWEST_DF = 2, 1.5
 _FEW_DF = (
-    "The replicates leave {df:.2g} df to measure how a set's genes move together in {contrast!r}, so hardly any set can "
-    "be found, and their order is mostly chance. The competitive test with correlation=0.01 ranks them better, but its "
-    "p-values may be far too small."
+    "The replicates leave {df:.2g} df to measure how a set's genes move together in {contrast!r}, so hardly any set "
+    "can be found, and their order is mostly chance. The competitive test with correlation=0.01 ranks them better, but "
+    "its p-values may be far too small."
 )
 
 

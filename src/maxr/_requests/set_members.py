@@ -29,15 +29,16 @@ def set_members(dataset: xr.Dataset, sets: Any, gene_column: str | None, min_siz
         own = _names(table[gene_column])
     codes, distinct = pd.factorize(listed)
     wanted = _names(distinct, split=False)
-    known = pd.Index(wanted.unique())
+    known = pd.Index(wanted.unique(), dtype=object)
     place = np.full(len(distinct) + 1, -1)  # the last is for a missing name, whose code is -1
-    place[wanted.index] = known.get_indexer(wanted)
+    place[wanted.index] = known.get_indexer(pd.Index(wanted, dtype=object))
     in_sets = _ones(owner, place[codes], (len(titles), len(known)))
-    matrix = in_sets @ _ones(known.get_indexer(own), own.index.to_numpy(), (len(known), len(table)))
+    found = known.get_indexer(pd.Index(own, dtype=object))
+    matrix = in_sets @ _ones(found, own.index.to_numpy(), (len(known), len(table)))
     matrix.data[:] = 1
-    matched, largest = int(known.isin(own).sum()), int(matrix.sum(axis=1).max())
-    if matched < _FEW * min(len(known), own.nunique()) or not matched:
-        message = _mismatch(known, own, table, matched)
+    matched, largest = np.count_nonzero(np.bincount(found + 1)[1:]), int(matrix.sum(axis=1).max())
+    if not matched or (matched < _FEW * len(known) and matched < _FEW * own.nunique()):
+        message = _mismatch(known, own, table, int(matched))
         if largest < min_size:
             raise ValueError(message)
         warn(message)
@@ -82,11 +83,13 @@ def _from_table(table: pd.DataFrame) -> dict[Any, Array]:
 def _names(labels: Any, split: bool = True) -> pd.Series:
     """As text, indexed by position. With `split`, a protein group's "A;B" is also A, and B."""
     given = pd.Series(np.asarray(labels, dtype=object), dtype=object).dropna()
-    names = given.map(str).astype(object).str.strip()
-    # A column of Entrez IDs with a gap holds floats.
-    floats = names.str.endswith(".0")
-    names[floats] = names[floats].str.replace(r"^(\d+)\.0$", r"\1", regex=True)
-    if split and len(several := names[names.str.contains(";|///")]):
+    texts = list(map(str.strip, map(str, given.tolist())))
+    # One look at all names spares most data the slow steps.
+    names, joined = pd.Series(texts, given.index, dtype=object), "\n".join([*texts, ""])
+    if ".0\n" in joined:  # a column of Entrez IDs with a gap holds floats
+        names = names.str.replace(r"^(\d+)\.0$", r"\1", regex=True)
+    if split and (";" in joined or "///" in joined):
+        several = names[names.str.contains(";|///")]
         names = pd.concat([names, several.str.split(";|///", regex=True).explode().str.strip()])
     return names[~names.isin(_NO_NAME)]
 

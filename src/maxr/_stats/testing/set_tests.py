@@ -48,6 +48,7 @@ def competitive(genes: GeneScores, sets: Any, spread: Spread, given: float | Non
     others = total - size
     shift = sets @ z[genes.member] * (1 / size + 1 / others)
     pooled = (z @ z - shift**2 * size * others / total) / (total - 2)
+    df: Array | float
     if given is not None:
         correlation, df, inflation = np.full(len(size), given), np.inf, 1 + (size - 1) * given
     elif spread.is_mixed:
