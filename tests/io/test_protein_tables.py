@@ -219,6 +219,8 @@ def test_nothing_is_logged_twice_or_never(read):
     [
         (TRUTH.reset_index(), {}, "no table that maxr knows from MaxQuant.*columns are 'index', 'c1'"),
         (maxquant().iloc[:, :2], {}, "looks like MaxQuant's proteinGroups.*'LFQ intensity"),
+        (diann().iloc[:, :5].assign(RT=[7.5] * 36, **{"Protein.Ids": "P"}), {}, "looks like DIA-NN's report"),
+        (maxquant().replace("P3", "Total"), {}, "a row of totals"),
         (maxquant(), {"quantity": "LFQ"}, "no quantity 'LFQ'.*'LFQ intensity', 'iBAQ'"),
         (diann(), {"protein": "Gene"}, "Did you mean 'Genes'"),
         (maxquant(), {"sheet": SHEET.assign(sample=list("wxyz"))}, "which are 'c1', 'c2', 't1', 't10'.*'sample'"),

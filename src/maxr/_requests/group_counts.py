@@ -27,12 +27,12 @@ def with_groups(test: xr.Dataset, model: Model, hypotheses: Hypotheses) -> xr.Da
         sides[name] = {levels[k]: int(block[0, k] > 0 if len(block) == 1 else k) for k in used}
     compared = {level for each in sides.values() for level in each}
     members = {level: np.flatnonzero(row).tolist() for level, row in zip(levels, member) if level in compared}
-    return test.assign_attrs(groups=json.dumps({"members": members, "sides": sides}))
+    return test.assign_attrs(compared=json.dumps({"members": members, "sides": sides}))
 
 
 class GroupCounts:
     def __init__(self, test: xr.Dataset) -> None:
-        noted = json.loads(test.attrs.get("groups", '{"members": {}, "sides": {}}'))
+        noted = json.loads(test.attrs.get("compared", '{"members": {}, "sides": {}}'))
         self.sides: dict[str, dict[str, int]] = noted["sides"]
         self.counts = pd.DataFrame(index=pd.Index(test["gene"].to_numpy(), name="gene"))
         if noted["members"]:

@@ -22,13 +22,13 @@ from maxr._labels import as_text, make_unique
 _YES, _NO = {"true", "yes", "1"}, {"false", "no", "0", ""}
 
 
-class Arrangement(NamedTuple):
+class SampleLayout(NamedTuple):
     grid: ChannelGrid
     sample_of: Array  # for each of the table's channels, its row in the grid's design, or -1
     facts: dict[str, Any]  # for the history
 
 
-def arrange(channels: ChannelList, sheet: Sheet | None, name: str, *, can_merge: bool) -> Arrangement:
+def arrange(channels: ChannelList, sheet: Sheet | None, name: str, *, can_merge: bool) -> SampleLayout:
     """`can_merge` is whether a sample's fractions can be joined, which needs peptides."""
     sample_of, facts = np.arange(len(channels.runs)), dict[str, Any]()
 
@@ -67,7 +67,7 @@ def arrange(channels: ChannelList, sheet: Sheet | None, name: str, *, can_merge:
         channels = follow(_taken(channels, np.flatnonzero(~empty)))
     design = channels.design.set_axis(make_unique(as_text(channels.design.index)))
     runs, dyes = (channels.runs, channels.dyes) if channels.dyes is not None else plexes_in(design) or (None, None)
-    return Arrangement(ChannelGrid(design, runs, dyes, _bridges(design)), sample_of, facts)
+    return SampleLayout(ChannelGrid(design, runs, dyes, _bridges(design)), sample_of, facts)
 
 
 def _taken(channels: ChannelList, rows: Array) -> tuple[ChannelList, Array]:
@@ -95,7 +95,7 @@ def _joined(channels: ChannelList, groups: Array) -> ChannelList:
 def _alias_keys(frame: pd.DataFrame, channels: ChannelList) -> Iterator[Key]:
     """The sheet's columns that call the channels by a whole header, a path, or another name in the table."""
     names = list(channels.design.index)
-    for alias, others in [("", names), *channels.aliases.items()]:
+    for alias, others in [("", as_text(names)), *channels.aliases.items()]:
         own = dict(zip(map(words, others), names))
         for title in frame.columns if len(own) == len(names) else []:
             cells = texts_of(frame[title])

@@ -1,7 +1,8 @@
 """Some columns of a table that may be larger than memory: text is read a block of lines at a time."""
 
 import itertools
-from collections.abc import Collection, Generator, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 
 import numpy as np
@@ -15,6 +16,7 @@ from maxr._io.text.source import PathLike, check_size, existing_file, read_piece
 from maxr._io.text.table import Table
 
 BLOCK_BYTES = 2**25
+_ORDINARY = bytes(range(32, 127)).replace(b'"', b"") + b"\t"
 
 
 class _LaterText(Text):
@@ -59,23 +61,31 @@ class ColumnReader:
                 rest += piece
             yield rest
 
-    def _tables(self, first: Table) -> Iterator[Table]:
+    def _parts(
+        self, first: Table, as_text: Sequence[int], as_numbers: Sequence[int]
+    ) -> Iterator[tuple[list[Array], Array]]:
+        """Each block's columns. Its text may still need cleaning."""
         if self._is_whole:
-            yield first
+            yield first.read(as_text, as_numbers)
             return
-        blocks = self._blocks()
+        blocks, first.most_cells_exact = self._blocks(), 0
         lines = next(blocks).count(b"\n")
-        first.most_cells_exact = 0
-        yield first
+        yield first.read(as_text, as_numbers)
         for block in blocks:
+            if _is_even(block, first.text.separator, len(self.names)) and (
+                part := first.read_plain(block, as_text, as_numbers)
+            ):
+                lines += len(part[1])
+                yield part
+                continue
             text = _LaterText(self.name, self._header + block)
             text.skipped = lines - 1
             table = Table(text, 0)
             if table.names[: len(self.names)] != self.names or text.separator != first.text.separator:
                 raise FileFormatError(f"{text.at(1)}: the rows no longer fit the header. Export the table again.")
             table.missing, table.most_cells_exact = self._missing, 0
-            yield table
-            lines += len(text.lines) - 2
+            yield table.read(as_text, as_numbers)
+            lines += block.count(b"\n")
 
     def is_numeric(self, column: int) -> bool:
         if self._first is not None:
@@ -86,16 +96,15 @@ class ColumnReader:
         """Each text column, with its levels in order of appearance, and a (row, column) array of the numbers."""
         if self._first is None:
             return self._read_parquet(as_text, as_numbers)
-        levels: list[dict[str, int]] = [{} for _ in as_text]
+        levels = [defaultdict[str, int](itertools.count().__next__) for _ in as_text]
         codes: list[list[Array]] = [[] for _ in as_text]
         values = []
-        for table in self._tables(self._first):
-            texts, some = table.read(as_text, as_numbers)
+        for texts, some in self._parts(self._first, as_text, as_numbers):
             values.append(some)
             for known, coded, cells in zip(levels, codes, texts):
-                local, distinct = pd.factorize(cells)
-                coded.append(np.array([known.setdefault(cell, len(known)) for cell in distinct], dtype=np.int32)[local])
-        columns = [_coded(np.concatenate(coded), list(known)) for known, coded in zip(levels, codes)]
+                coded.append(np.fromiter(map(known.__getitem__, cells), np.int32, len(cells)))
+        clean = self._first.text.clean
+        columns = [_coded(np.concatenate(coded), map(clean, known)) for known, coded in zip(levels, codes)]
         return columns, np.concatenate(values)
 
     def _read_parquet(self, as_text: Sequence[int], as_numbers: Sequence[int]) -> tuple[list[pd.Categorical], Array]:
@@ -121,12 +130,24 @@ class ColumnReader:
         return numbers.parse(cells, numbers.decimal_mark(cells, locate, False), locate)[text.codes]
 
 
-def _coded(codes: Array, levels: Sequence[str]) -> pd.Categorical:
-    return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
+def _is_even(block: bytes, separator: bytes, width: int) -> bool:
+    """Whether the lines are all filled, equally wide, and plain ASCII without quotes: its outline shows it at once."""
+    outline = block.translate(None, _ORDINARY.replace(separator, b""))
+    line = separator * (width - 1) + (b"\r\n" if outline.endswith(b"\r\n") else b"\n")
+    return (
+        separator != b" "
+        and block.endswith(b"\n")
+        and outline == line * (len(outline) // len(line))
+        and line not in block
+    )
+
+
+def _coded(codes: Array, cells: Iterable[str]) -> pd.Categorical:
+    merged, levels = pd.factorize(np.array(list(cells), dtype=object))
+    return pd.Categorical.from_codes(merged[codes], pd.Index(levels, dtype=object))
 
 
 def _as_levels(column: pd.Series) -> pd.Categorical:
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     whole = (int(cell) if isinstance(cell, float) and cell.is_integer() else cell for cell in distinct)
-    merged, levels = pd.factorize(np.array(["" if pd.isna(cell) else str(cell).strip() for cell in whole], object))
-    return _coded(merged[codes], levels)
+    return _coded(codes, ("" if pd.isna(cell) else str(cell).strip() for cell in whole))

@@ -107,12 +107,9 @@ class Table:
 
     def read(self, as_text: Sequence[int] = (), as_numbers: Sequence[int] = ()) -> tuple[list[Array], Array]:
         """Each text column, and a (row, column) array of the number columns."""
-        frame = self._read_plain(as_text, as_numbers) if len(as_numbers) else None
-        if frame is not None:
-            values = frame[list(as_numbers)].to_numpy(dtype=float)
-            if not np.isinf(values).any():
-                return [self._cleaned(frame[column]) for column in as_text], values
-        frame = self._parse(dict.fromkeys([*as_text, *as_numbers], object), na_filter=False)
+        if len(as_numbers) and (plain := self.read_plain(self._body, as_text, as_numbers)):
+            return [self._cleaned(column) for column in plain[0]], plain[1]
+        frame = self._parse(self._body, dict.fromkeys([*as_text, *as_numbers], object), na_filter=False)
         values = np.empty((len(self), 0))
         if len(as_numbers):
             codes, distinct = pd.factorize(frame[list(as_numbers)].to_numpy(dtype=object).ravel())
@@ -120,7 +117,7 @@ class Table:
             cells = ["" if cell in self.missing else cell for cell in cells]
             mark = numbers.decimal_mark(cells, locate, self.text.separator == b";")
             values = numbers.parse(cells, mark, locate)[codes].reshape(len(self), -1)
-        return [self._cleaned(frame[column]) for column in as_text], values
+        return [self._cleaned(frame[column].to_numpy(dtype=object)) for column in as_text], values
 
     def _locator(self, columns: Sequence[int], codes: Array) -> Callable[[int], str]:
         def locate(code: int) -> str:
@@ -129,13 +126,19 @@ class Table:
 
         return locate
 
-    def _read_plain(self, as_text: Sequence[int], as_numbers: Sequence[int]) -> pd.DataFrame | None:
-        """The quick way, for numbers with one decimal mark and nothing else; None if the cells need a closer look."""
+    def read_plain(
+        self, body: bytes, as_text: Sequence[int], as_numbers: Sequence[int]
+    ) -> tuple[list[Array], Array] | None:
+        """The quick way through even rows like this table's, whose numbers have its decimal mark and nothing else.
+
+        The text is not cleaned. None if the cells need a closer look.
+        """
         cells = [cell for cell in self.sample[1][:, as_numbers].ravel() if cell not in self.missing]
         try:
             mark = numbers.decimal_mark(cells, str, semicolons=False)
             numbers.parse(cells[:500], mark, str)
-            return self._parse(
+            frame = self._parse(
+                body,
                 dict.fromkeys(as_text, object) | dict.fromkeys(as_numbers, float),
                 decimal=mark,
                 na_values=dict.fromkeys(as_numbers, self.missing),
@@ -143,6 +146,8 @@ class Table:
             )
         except ValueError:
             return None
+        values = frame[list(as_numbers)].to_numpy(dtype=float)
+        return None if np.isinf(values).any() else ([frame[k].to_numpy(dtype=object) for k in as_text], values)
 
     @cached_property
     def _body(self) -> bytes:
@@ -151,9 +156,9 @@ class Table:
             lines = [separator.join((line.split(separator, width) + [b""] * width)[:width]) for line in lines]
         return b"\n".join(lines)
 
-    def _parse(self, types: dict[int, Any], **options: Any) -> pd.DataFrame:
+    def _parse(self, body: bytes, types: dict[int, Any], **options: Any) -> pd.DataFrame:
         return pd.read_csv(
-            io.BytesIO(self._body),
+            io.BytesIO(body),
             sep=self.text.separator.decode(),
             header=None,
             names=range(len(self.names)),
@@ -165,8 +170,8 @@ class Table:
             **options,
         )
 
-    def _cleaned(self, column: pd.Series) -> Array:
-        codes, distinct = pd.factorize(column.to_numpy(dtype=object))
+    def _cleaned(self, column: Array) -> Array:
+        codes, distinct = pd.factorize(column)
         return np.array([*map(self.text.clean, distinct), ""], dtype=object)[codes]
 
 

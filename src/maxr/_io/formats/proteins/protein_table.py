@@ -15,7 +15,7 @@ from maxr._io.formats.proteins.recognition import ExportedTable, choose
 from maxr._io.formats.proteins.report_rows import ReportRows, numbered
 from maxr._io.formats.proteins.rollup import polished
 from maxr._io.sheets.channel_list import ChannelList
-from maxr._io.sheets.run_sheet import Arrangement, arrange
+from maxr._io.sheets.run_sheet import SampleLayout, arrange
 from maxr._io.sheets.sheet import read_sheet
 from maxr._io.text.source import PathLike
 
@@ -84,7 +84,7 @@ def _protein_values(
     proteins: pd.Index,
     channel_of: Array,
     channels: ChannelList,
-    arranged: Arrangement,
+    arranged: SampleLayout,
 ) -> Array:
     """(sample, protein). Each plex has its own spectra, so it is polished apart."""
     grid, row, values = arranged.grid, np.nonzero(seen)[0], rows.values[seen]

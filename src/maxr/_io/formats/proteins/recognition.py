@@ -46,6 +46,10 @@ class ExportedTable(ColumnReader):
     def quantities(self) -> list[Quantity]:
         """All that the table offers, the best first."""
         fitting = [export for export in EXPORTS if self._fits(export)]
+        # Or a long report's retention times could pass for a matrix's samples.
+        long = {export.program for export in fitting if export.run}
+        fitting = [export for export in fitting if export.run or export.program not in long]
+        fitting.sort(key=lambda export: not export.run)
         found = [quantity for export in fitting for quantity in self._offered(export)]
         if found:
             return [each for each in found if each.export[:2] == found[0].export[:2]]

@@ -15,7 +15,7 @@ from maxr._io.sheets.sheet import factor
 from maxr._labels import as_text
 
 _FDR = 0.01
-_DECOY = r"(?:\w\w\|)?(?:rev_|reverse[d_]|decoy[_-]|xxx_|##)"
+_DECOY = r"(?:\w\w\|)?(?:(?-i:rev_)|rev_(?:_|\w\w\|)|reverse[d_]|decoy[_-]|xxx_|##)"
 _CONTAMINANT = r"(?:\w\w\|)?(?:con_|cont_|contam_|contaminant_|crap[-_\d])"
 # Before 1.9, DIA-NN writes a plexDIA channel only into the precursor's name.
 _CHANNEL_IN_NAME = r"\((?:mTRAQ|SILAC|Dimethyl)-\w-\w+\)"
@@ -57,7 +57,8 @@ class ReportRows:
         values, count, q = np.split(numbers, [len(positions), len(positions) + len(counts)], axis=1)
         self.n_read, self.total = len(values), float(np.nansum(values))
         # Parquet's single precision puts 0.01 a little off.
-        keep, contaminant, self.dropped = self._passing((q > _FDR * (1 + 1e-6)).any(axis=1), keep_contaminants)
+        doubtful = (q > _FDR * (1 + 1e-6)).any(axis=1)
+        keep, contaminant, self.dropped = self._passing(np.asarray(doubtful), keep_contaminants)
         self._cells = {position: column[keep] for position, column in self._cells.items()}
         self.values, self._count = values[keep], count[keep]
         self._contaminant = contaminant[keep] if keep_contaminants else None
@@ -84,6 +85,8 @@ class ReportRows:
         found.insert(0, ("decoy", _matching(accessions, _DECOY)))
         found += [("contaminant", _matching(accessions, anywhere + _CONTAMINANT)), ("over 1% FDR", doubtful)]
         names = self._columns(export.protein if self.is_protein_table else self.protein)[0]
+        if (totals := _matching(names, "(?:grand )?(?:totals?|sum|summe|gesamt):?$")).any():
+            raise FileFormatError(f"{self.table.name} has a row of totals, {names[totals.argmax()]!r}. Remove it.")
         found.append(("no protein", _matching(names, "(?:NA|NaN)?$")))
         keep, dropped = np.ones(len(doubtful), dtype=bool), Counter[str]()
         for reason, rows in found:
@@ -151,7 +154,8 @@ class ReportRows:
                 raise FileFormatError(f"{table.name} has the column {headers[twice][0]!r} twice. Rename or remove one.")
             runs, names = as_text(column.run or "1" for column in columns), run_names(samples)
             plexed = dyes.all() and not pd.Index(runs + " " + dyes).has_duplicates
-            found = ChannelList(pd.DataFrame(index=names), *((runs, dyes) if plexed else (names, None)), {"": headers})
+            found = ChannelList(pd.DataFrame(index=names), names, None, {"": headers})
+            found = found._replace(runs=runs, dyes=dyes) if plexed else found
             return np.broadcast_to(np.arange(len(columns)), self.values.shape), found
         group_of, design = self._runs()
         design = design.iloc[np.repeat(np.arange(len(design)), len(columns))]
