@@ -354,3 +354,28 @@ def test_the_summary_survives_saving(read, tmp_path):
     data = read(diann(), SHEET)
     data.save(tmp_path / "data.nc")
     assert "DIA-NN (report)" in str(maxr.load(tmp_path / "data.nc").summary())
+
+
+def test_reporters_in_evidence_and_channels_in_diann(read):
+    rows = long().pivot(index=["protein", "peptide"], columns="run", values="value").reset_index()
+    evidence = {"Sequence": rows["peptide"], "Proteins": rows["protein"], "Raw file": "a", "Intensity": 1e9}
+    evidence |= {f"Reporter intensity corrected {k + 1}": rows[run] for k, run in enumerate(RUNS)}
+    plex_dia = diann().assign(Run="a", Channel=long()["run"].map(dict(zip(RUNS, range(1, 5)))))
+    sheet = pd.DataFrame({"channel": [4, 3, 2, 1], "name": RUNS[::-1]})
+    for table in (pd.DataFrame(evidence), plex_dia):
+        data = read(table, sheet)
+        assert data.values.shape == (1, 4, 3)
+        np.testing.assert_allclose(frame(data), TRUTH[data.design["name"]])
+
+
+def test_a_sheet_tells_the_plexes_of_named_samples(read):
+    data = read(TABLES["FragPipe TMT-Integrator"], SHEET.assign(plex=[1, 1, 2, 2], channel=["126", "127N"] * 2))
+    assert_true_amounts(data)
+    assert data.values.sel(array="2", dye="127N", gene="P2") == TRUTH.loc["P2", "c1"]
+
+
+def test_olink_controls_go_and_its_own_design_stays(read):
+    table = TABLES["Olink NPX"].assign(SampleType="SAMPLE", Site=long()["run"].str[0], QC=range(36))
+    data = read(pd.concat([table, table.assign(SampleType="PLATE_CONTROL", NPX=1)]))
+    assert_true_amounts(data)
+    assert list(data.design.columns[2:]) == ["SampleID", "Site"]

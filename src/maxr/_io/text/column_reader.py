@@ -15,7 +15,7 @@ from maxr._io.text.lines import Text
 from maxr._io.text.source import PathLike, check_size, existing_file, read_pieces
 from maxr._io.text.table import Table
 
-BLOCK_BYTES = 2**25
+BLOCK_BYTES = 2**23  # small enough that its memory is used again
 _ORDINARY = bytes(range(32, 127)).replace(b'"', b"") + b"\t"
 
 

@@ -36,6 +36,7 @@ class Table:
     def __init__(self, text: Text, header: int, stop: int | None = None, *, ragged: bool = False) -> None:
         """The table's header is line `header`. With `ragged`, rows may leave out their last cells."""
         self.text, self.header_line = text, header
+        self._marks: dict[tuple[int, ...], str] = {}
         lines, stop = text.lines, len(text.lines) if stop is None else stop
         self.rows = [i for i in range(header + 1, stop) if not text.is_blank(i) and not lines[i].startswith(_FENCE)]
         if not self.rows:
@@ -133,14 +134,11 @@ class Table:
 
         The text is not cleaned. None if the cells need a closer look.
         """
-        cells = [cell for cell in self.sample[1][:, as_numbers].ravel() if cell not in self.missing]
         try:
-            mark = numbers.decimal_mark(cells, str, semicolons=False)
-            numbers.parse(cells[:500], mark, str)
             frame = self._parse(
                 body,
                 dict.fromkeys(as_text, object) | dict.fromkeys(as_numbers, float),
-                decimal=mark,
+                decimal=self._plain_mark(tuple(as_numbers)),
                 na_values=dict.fromkeys(as_numbers, self.missing),
                 **(_EXACT if len(self) * len(as_numbers) <= self.most_cells_exact else {}),
             )
@@ -148,6 +146,14 @@ class Table:
             return None
         values = frame[list(as_numbers)].to_numpy(dtype=float)
         return None if np.isinf(values).any() else ([frame[k].to_numpy(dtype=object) for k in as_text], values)
+
+    def _plain_mark(self, columns: tuple[int, ...]) -> str:
+        if columns not in self._marks:
+            cells = [cell for cell in self.sample[1][:, columns].ravel() if cell not in self.missing]
+            mark = numbers.decimal_mark(cells, str, semicolons=False)
+            numbers.parse(cells[:500], mark, str)
+            self._marks[columns] = mark
+        return self._marks[columns]
 
     @cached_property
     def _body(self) -> bytes:

@@ -85,7 +85,7 @@ class ReportRows:
         found.insert(0, ("decoy", _matching(accessions, _DECOY)))
         found += [("contaminant", _matching(accessions, anywhere + _CONTAMINANT)), ("over 1% FDR", doubtful)]
         names = self._columns(export.protein if self.is_protein_table else self.protein)[0]
-        if (totals := _matching(names, "(?:grand )?(?:totals?|sum|summe|gesamt):?$")).any():
+        if (totals := _matching(names, "(?:grand )?(?:totals?|sum|mean|average):?$")).any():
             raise FileFormatError(f"{self.table.name} has a row of totals, {names[totals.argmax()]!r}. Remove it.")
         found.append(("no protein", _matching(names, "(?:NA|NaN)?$")))
         keep, dropped = np.ones(len(doubtful), dtype=bool), Counter[str]()
