@@ -49,7 +49,7 @@ class Figures:
         if not 2 < shown.sum() <= _MOST_SAMPLES:
             return []
         design = study.model.channels.table
-        names = [each.name for each in (*study.term.factors, *study.term.covariates) if each.name in design]
+        names = [each.name for each in study.term.factors + study.term.covariates if each.name in design]
         colour, shown_data = names[0] if names else None, wrap(MAData, data)
         if len(study.term.factors) > 1 and len(study.term.levels) <= 14:
             levels = np.array([*study.term.levels, None])[study.term.level_of[:: study.model.channels.n_rep]]

@@ -9,11 +9,13 @@ import pandas as pd
 
 from maxr._arrays import Array
 from maxr._dataset.layout import annotation_table
+from maxr._report.pictures import Picture
 from maxr._report.study import Study
 from maxr._requests.group_tables import with_q_all
 from maxr._requests.plot_inputs import arrange, points_of, symbol_column
 
 TABLE_BYTES, MOST_VALUES = 5_500_000, 2_000_000  # a value takes 2.7 bytes
+_SHARED_BYTES = 8_000_000  # by the table and the pictures, which leaves 1.6 MB of 15 for the rest
 _LONGEST_TEXT, _MISSING = 200, 2**16 - 1
 _PER_GENE = 4  # a gene's range takes as much room as this many values
 
@@ -25,8 +27,9 @@ class GeneData(NamedTuple):
     points_left_out: int  # genes in the table
 
 
-def gene_data(studies: dict[str, Study], by: str | None) -> GeneData:
+def gene_data(studies: dict[str, Study], by: str | None, pictures: list[Picture]) -> GeneData:
     """`studies` are by level of `by`. Each keeps its best rows, and the points of its best genes."""
+    room = np.clip(_SHARED_BYTES - sum(len(each.source) for each in pictures), TABLE_BYTES // 4, TABLE_BYTES)
     tables = [study.test.top_table(None) for study in studies.values()]
     first = next(iter(studies.values()))
     symbol = symbol_column(annotation_table(first.dataset))
@@ -41,13 +44,13 @@ def gene_data(studies: dict[str, Study], by: str | None) -> GeneData:
         genes = with_q_all(genes, "", p, first.dataset.attrs["adjustment"])
         genes.insert(1, by, np.array(list(studies), dtype=object)[part], allow_duplicates=True)
     genes = _telling(genes, symbol, grouped=by is not None)
-    n = min(len(genes), int(2 * TABLE_BYTES * len(sample) / len(_columns(sample))) + 1)
+    n = min(len(genes), int(2 * room * len(sample) / len(_columns(sample))) + 1)
     while True:
         kept = order[:n][np.lexsort([each[order[:n]] for each in evidence])]
         columns = _columns(genes.iloc[kept])
-        if (size := len(columns) + 3 * n * (by is not None)) <= TABLE_BYTES or n == 1:
+        if (size := len(columns) + 3 * n * (by is not None)) <= room or n == 1:
             break
-        n = max(int(0.98 * n * TABLE_BYTES / size), 1)
+        n = max(int(0.98 * n * room / size), 1)
     shared: dict[str, Any] = {"names": list(map(str, genes.columns)), "part": part[kept].tolist() if by else None}
     shared |= {"symbol": next((k for k, name in enumerate(genes.columns) if name == symbol), None)}
     labels, parts, left_out = genes.iloc[:, 0].to_numpy()[kept], [], 0

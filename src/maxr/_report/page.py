@@ -17,14 +17,14 @@ from maxr._report.figures import MOST_CONTRASTS, Figures
 from maxr._report.findings import findings, one_group_only
 from maxr._report.gene_data import gene_data
 from maxr._report.methods_text import methods
-from maxr._report.pictures import picture
+from maxr._report.pictures import Picture, picture
 from maxr._report.study import Study
 from maxr._version import __version__
 from maxr.pl._overviews import check_sets, set_tests
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "xarray", "numba")
 _MOST_CELLS, _MOST_SETS, _LONGEST_CELL = 20_000, 200, 200
-_MOST_DRAWN, _PICTURE_BYTES = 12, 2_500_000  # of groups
+_MOST_DRAWN, _PICTURE_BYTES = 12, 1_800_000  # of groups
 
 
 class ShownTable(NamedTuple):
@@ -36,15 +36,16 @@ class ShownTable(NamedTuple):
 def test_page(test: MATest, gene_sets: pd.DataFrame | None) -> str:
     study, sets = Study(test), _sets(gene_sets)
     figures, of_test, of_fit = Figures(study), interface.describe(study.test), interface.describe(study.fit)
+    pictures, quality = [figures.volcano(), *figures.samples()], list(figures.quality())
     return _render(
         "test.html",
         study,
         sets=sets,
         result=_result(study, _MOST_CELLS),
-        pictures=[figures.volcano(), *figures.samples()],
+        pictures=pictures,
         counts={title: _shown(table.reset_index()) for title, table in of_test.tables.items()},
-        genes=gene_data({"": study}, None),
-        quality=list(figures.quality()),
+        genes=gene_data({"": study}, None, pictures + quality),
+        quality=quality,
         facts={"data": _size(study)} | of_fit.facts | of_test.facts,
         variances=_shown(of_fit.tables["Variances"].rename_axis("component").reset_index()),
         variance_picture=figures.variances(),
@@ -57,13 +58,13 @@ def groups_page(tests: Groups[MATest], gene_sets: pd.DataFrame | None) -> str:
     sets, by = _sets(gene_sets), str(tests.by)
     studies = {str(level): Study(test) for level, test in tests.items()}
     studies = dict(sorted(studies.items(), key=lambda pair: -sum(each.found for each in pair[1].tallies.values())))
-    groups, room = [], _PICTURE_BYTES
+    groups, drawn = [], list[Picture]()
     for k, (level, study) in enumerate(studies.items()):
         pictures = []
-        if k < _MOST_DRAWN and room > 0:
+        if k < _MOST_DRAWN and sum(len(each.source) for each in drawn) < _PICTURE_BYTES:
             figures = Figures(study)
             pictures = [figures.volcano(4), *figures.samples()]
-            room -= sum(len(each.source) for each in pictures)
+            drawn += pictures
         groups.append({"name": level, "result": _result(study, _MOST_CELLS // len(studies)), "pictures": pictures})
     first = next(iter(studies.values()))
     n_panels = len({each for study in studies.values() for each in study.results.comparisons.values()})
@@ -79,7 +80,7 @@ def groups_page(tests: Groups[MATest], gene_sets: pd.DataFrame | None) -> str:
         skipped={str(level): reason for level, reason in tests.skipped.items()},
         overview=_shown(_overview(studies, by)),
         overview_picture=picture(pl.groups(tests), caption) if n_panels <= MOST_CONTRASTS else None,
-        genes=gene_data(studies, by),
+        genes=gene_data(studies, by, drawn),
         methods=methods(first, gene_sets, by),
         design=_shown(samples.reset_index(allow_duplicates=True)),
     )

@@ -174,8 +174,9 @@ def _alike(values: Array) -> Array:
 
 def _bars(test: xr.Dataset, model: Model, shown: Array) -> list[tuple[Factor | Covariate, Array]]:
     """The tested variables, then the others that group samples, each with its codes or values for the channels."""
-    terms, bars = [inputs.tested_term(test, model), *model.fixed, *model.random], []
-    for variable in dict.fromkeys(each for term in terms for each in (*term.factors, *term.covariates)):
+    terms, bars = [inputs.tested_term(test, model), *model.fixed, *model.random], list[tuple[Any, Array]]()
+    variables: list[Factor | Covariate] = [each for term in terms for each in term.factors + term.covariates]
+    for variable in dict.fromkeys(variables):
         codes = (variable.codes if isinstance(variable, Factor) else variable.values)[:: model.channels.n_rep][shown]
         groups = isinstance(variable, Covariate) or 1 < len(np.unique(codes)) < len(codes)
         if not bars or (groups and variable.name in model.channels.table):
@@ -195,7 +196,7 @@ def _draw_bars(figure: Figure, ax: Axes, bars: list[tuple[Factor | Covariate, Ar
         if isinstance(variable, Covariate):
             ramp = colormaps["Purples"]
             image.append(ramp(0.15 + 0.85 * (codes - codes.min()) / (np.ptp(codes) or 1)))
-            keys = [(ramp(0.15), f"{codes.min():.3g}"), (ramp(1.0), f"{codes.max():.3g}")]
+            keys: list[tuple[Any, str]] = [(ramp(0.15), f"{codes.min():.3g}"), (ramp(1.0), f"{codes.max():.3g}")]
         else:
             palette = to_rgba_array(_PALETTES[k % 3])
             image.append(np.where(codes[:, None] < 0, 1.0, palette[codes % len(palette)]))

@@ -41,7 +41,7 @@ class _Placer(Artist):
         cell, corner = renderer.points_to_pixels(_CELL), ax.bbox.min
         shape = np.maximum(ax.bbox.size // cell, 1).astype(int)
         points, others = ((ax.transData.transform(each) - corner) / cell for each in (self.places, self.others))
-        crowd = np.minimum(np.histogram2d(*others.T, shape, [(0, shape[0]), (0, shape[1])])[0], 1)
+        crowd = np.minimum(np.histogram2d(others[:, 0], others[:, 1], shape, [(0, shape[0]), (0, shape[1])])[0], 1)
         taken, leaders = np.zeros(shape), []
         for point in points:
             _cover(taken, *(point - self.radius), *(point + self.radius))

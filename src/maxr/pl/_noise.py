@@ -50,7 +50,10 @@ def meanvar(data_or_fit: Counts | MAData | MAFit | MATest, *, ax: Axes | None = 
         x, spread = level_and_spread(logged(data_or_fit))
         y, labels = np.sqrt(spread), (labels[0], "√ standard deviation")
     if has_prior:
-        curve, name = dataset["prior_variance"].to_numpy() ** 0.25, f"prior, on {dataset.attrs['prior_df']:.3g} df"
+        curve, name = (
+            dataset["prior_variance"].to_numpy() ** 0.25,
+            f"prior, on {round(dataset.attrs['prior_df'], 1):g} df",
+        )
     if has_prior and "prior_trend" in dataset and not np.array_equal(dataset["prior_trend"], x, equal_nan=True):
         follows = next(step["trend"] for step in reversed(data_or_fit.history) if "trend" in step)
         genes = annotation_table(dataset)
@@ -66,7 +69,7 @@ def meanvar(data_or_fit: Counts | MAData | MAFit | MATest, *, ax: Axes | None = 
         ax.plot(*_along(x, np.where(np.isnan(y), np.nan, curve)), color=canvas.VERMILION, linewidth=1.8, label=name)
     if np.nanmin(x, initial=np.inf) >= 1 and np.nanmax(x) > 10 * np.nanmedian(x):  # such as counts of peptides
         canvas.log_axis(ax)
-    ax.set_ylim(0, 1.1 * ax.get_ylim()[1])  # room for the legend
+    ax.set_ylim(0, 1.16 * ax.get_ylim()[1])  # room for the legend
     canvas.legend(figure, [ax], loc="upper right")
     return figure
 

@@ -52,7 +52,9 @@ def groups(tests: Groups[MATest], *, ax: Axes | None = None) -> Figure:
         }
         for name, bars in sides.items():
             if bars:
-                drawn = each.barh(*zip(*bars), height=0.7, color=_DIRECTIONS[name][0], label=name)
+                drawn = each.barh(
+                    [row for row, _ in bars], [n for _, n in bars], height=0.7, color=_DIRECTIONS[name][0], label=name
+                )
                 texts = [f"{abs(n):,}" if n or name != "down" else "" for _, n in bars]
                 each.bar_label(drawn, texts, padding=2, fontsize="x-small")
         for row, level in enumerate(levels):

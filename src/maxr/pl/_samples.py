@@ -82,18 +82,18 @@ def logged(data: Counts | RawData | MAData | MAFit | MATest) -> Measurements:
 
 def _coloured(ax: Axes, scores: Array, column: pd.Series, look: dict[str, Any]) -> None:
     levels, unknown, name = sorted_levels(column), column.isna().to_numpy(), canvas.short(column.name)
-    handles, names = [], []
+    (x, y), handles, names = scores.T, [], []
     if column.dtype.kind in "iuf" and len(levels) > len(canvas.SERIES):
-        drawn = ax.scatter(*scores[~unknown].T, c=column[~unknown].to_numpy(dtype=float), cmap="viridis", **look)
+        drawn = ax.scatter(x[~unknown], y[~unknown], c=column[~unknown].to_numpy(dtype=float), cmap="viridis", **look)
         ax.figure.colorbar(drawn, ax=ax, label=name, shrink=0.8, aspect=30)
         levels = []
     for k, level in enumerate(levels):
         members = (column == level).to_numpy(dtype=bool, na_value=False)
-        style = {"color": canvas.SERIES[k % 7], "marker": canvas.MARKERS[(k + k // 7) % 7]}
-        handles.append(ax.scatter(*scores[members].T, **style, **look))
+        style: dict[str, Any] = {"color": canvas.SERIES[k % 7], "marker": canvas.MARKERS[(k + k // 7) % 7]}
+        handles.append(ax.scatter(x[members], y[members], **style, **look))
         names.append(canvas.short(level, 20))
     if unknown.any():
-        handles.append(ax.scatter(*scores[unknown].T, color=canvas.GREY, marker="X", **look))
+        handles.append(ax.scatter(x[unknown], y[unknown], color=canvas.GREY, marker="X", **look))
         names.append("no value")
     if len(levels) > _MOST_LEVELS:
         ax.set_title(f"coloured by {name}, which has {len(levels)} levels", fontsize="small")

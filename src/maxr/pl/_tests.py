@@ -118,7 +118,7 @@ def volcano(
         if len(best):
             each.margins(0.08)
             colours = np.where(found[chosen][best], canvas.BLUE, canvas.GREY)
-            each.scatter(*places[best].T, 13, colours, edgecolors=canvas.INK, linewidths=0.5, zorder=2.5)
+            each.scatter(x[best], y[best], 13, colours, edgecolors=canvas.INK, linewidths=0.5, zorder=2.5)
             name_points(each, places[best], [canvas.short(symbol, 18) for symbol in symbols[best]], places)
     canvas.legend(figure, axes)
     return figure
