@@ -35,7 +35,7 @@ def meanvar(data_or_fit: Counts | MAData | MAFit | MATest, *, ax: Axes | None = 
 
     Examples:
         >>> data = maxr.datasets.simulate("one-dye", 200).create_data()
-        >>> maxr.pl.meanvar(data.fit("~ Treatment").test("Treatment")).savefig("noise.png")
+        >>> maxr.pl.meanvar(data.fit("~ Treatment + (1 | Sample)").test("Treatment")).savefig("noise.png")
     """
     canvas.expect(data_or_fit, Counts, MAData, MAFit, MATest)
     dataset, curve, name = dataset_of(data_or_fit), None, "running median"
