@@ -42,8 +42,11 @@ def count_trial(case: str) -> list[dict]:
         np.array([counts.values for counts, _ in runs]).tofile(Path(folder) / "values")
         subprocess.run(["Rscript", str(HERE / "count_trials.R"), folder, str(N_GENES)], check=True)
         theirs = np.fromfile(Path(folder) / "p").reshape(RUNS, len(PEERS), N_GENES)
-    return [
-        {"design": case, "method": method} | score(p, true)
-        for (counts, true), peers in zip(runs, theirs)
-        for method, p in zip(("maxr", *PEERS), (p_values(counts), *peers))
-    ]
+    rows = []
+    for (counts, true), peers in zip(runs, theirs):
+        found = np.array([p_values(counts), *peers])
+        shared = ~np.isnan(found).any(axis=0)
+        for method, p in zip(("maxr", *PEERS), found):
+            on_shared = {"power on shared genes": score(p[shared], true[shared])["power"]}
+            rows.append({"design": case, "method": method} | score(p, true) | on_shared)
+    return rows

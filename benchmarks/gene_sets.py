@@ -25,6 +25,7 @@ DESIGNS = {
     "The same, weights, 15% missing": (DONORS._replace(missing=0.15), True),
     "4 pairs": (PAIRS, False),
     "The same, weights, 10% missing": (PAIRS._replace(missing=0.1), True),
+    "2 pairs": (units(["01"] * 2), False),
     "Partly paired": (TRIALS["partly paired"], False),
     "8 donors, nested and crossed terms": (LARGER["8 donors, three terms"], False),
     "6 donors, correlated slopes": (LARGER["6 donors, correlated slopes"], False),

@@ -82,8 +82,8 @@ def _real() -> Iterator[tuple[str, maxr.MAData, str, str]]:
     yield "abf1", raw("abf1").create_data(log=False), "Strain + (1 | Sample)", "Sample"
     yield "kidney", kidney(), "Dye + Sample + Array", "Array"
     folder = DATA / "proteins" / "fragpipe-tmt"
-    tumours = maxr.read_madata(folder / "ccRCC_prot_abundance_MD_3plex.tsv.gz", folder / "experiment_annotation.tsv")
-    tumours = tumours.create_data(log=False).assign(patient=lambda design: design["sample"].str[:-2])
+    tumours = maxr.read_proteins(folder / "ccRCC_prot_abundance_MD_3plex.tsv.gz", folder / "experiment_annotation.tsv")
+    tumours = tumours.assign(patient=lambda design: design["sample"].str[:-2])
     yield "tumours", tumours, "condition + plex + (1 | patient)", "patient"
 
 

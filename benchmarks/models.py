@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 from harness import DATA, Row, in_new_process, in_r, seconds, timed
-from workloads import DONORS, KIDNEY, PAIGEN, by_gene, cohort, donor_values, kidney, paigen
+from workloads import DONORS, KIDNEY, PAIGEN, by_gene, cohort, donor_values, kidney, paigen, with_weights
 
 import maxr
 
@@ -52,6 +52,9 @@ def speed() -> Iterator[Row]:
     yield against(
         "kidney, mixed: 5,776 genes x 100 shuffles", shuffles(real, KIDNEY, "Sample", 100), 577_600, one, on_kidney
     )
+    for title, uneven in (("5% missing", paigen(300, missing=0.05)), ("weights", with_weights(small))):
+        times = shuffles(uneven, PAIGEN, "Strain", 100, 1)
+        yield against(f"paigen with {title}: 100 shuffles", times, 30_000, one, lmer(uneven, PAIGEN, 40))
     large, gappy = paigen(20_000), paigen(20_000, missing=0.05)
     yield against("paigen design, 20,000 genes: REML fit", timed(lambda: large.fit(PAIGEN)), 20_000, one, on_paigen)
     yield against("The same, with the table test", table_test(large, PAIGEN, "Strain"), 20_000, one, on_paigen)
@@ -77,6 +80,18 @@ def speed() -> Iterator[Row]:
     yield against(
         "20,000 genes, 200 donors x 3, 10 batches: fit and table test", times, 20_000, one, lmer(donors, DONORS)
     )
+
+
+def default_test() -> Iterator[Row]:
+    donors = maxr.MAData.from_xarray(donor_values(20_000, 8, 3))
+    for title, data, formula, term in (
+        ("kidney, one random term", kidney(), KIDNEY, "Sample"),
+        ("20,000 genes, 4 v 4 donors x 3, one term", donors, "~ condition + (1 | donor)", "condition"),
+        ("paigen design, 20,000 genes, two terms", paigen(20_000), PAIGEN, "Strain"),
+    ):
+        ours = timed(lambda: data.fit(formula).test(term), 3)[1]  # noqa: B023 - it is called at once
+        table = table_test(data, formula, term)[1]
+        yield Row(title, seconds(ours), f"`matest(n_perm=0)`: {seconds(table)}", f"{ours / table:.1f}x its time")
 
 
 def weights() -> Iterator[Row]:
@@ -123,12 +138,13 @@ def start_up() -> Iterator[Row]:
         return float(np.median([in_new_process(work, setup, **environment)[0] for _ in range(3)]))
 
     yield Row("`import maxr`", seconds(median("import maxr")))
-    first, setup = "data.fit(PAIGEN).matest('Strain', n_perm=10)", "from workloads import *; data = paigen()"
+    first, setup = "data.fit(PAIGEN).test('Strain')", "from workloads import *; data = paigen()"
     with tempfile.TemporaryDirectory() as folder:
         yield Row(
-            "First mixed test, empty compile cache", seconds(in_new_process(first, setup, NUMBA_CACHE_DIR=folder)[0])
+            "First mixed `fit` and `test`, empty compile cache",
+            seconds(in_new_process(first, setup, NUMBA_CACHE_DIR=folder)[0]),
         )
-        yield Row("First mixed test, warm cache", seconds(median(first, setup, NUMBA_CACHE_DIR=folder)))
+        yield Row("First mixed `fit` and `test`, warm cache", seconds(median(first, setup, NUMBA_CACHE_DIR=folder)))
         command = ["run", *(str(DATA / "paigen" / name) for name in ("data.txt", "design.txt")), "--n-rep=2"]
         command += ["--collapse=mean", f"--formula={PAIGEN}", "--term=Strain", f"--out={folder}/out"]
         whole = f"from maxr._cli import main; assert main({command}) == 0"

@@ -10,10 +10,11 @@ peers <- list(
     suppressWarnings(suppressMessages(lme4::lmer(as.formula(arguments[4]), cbind(table, y = values[gene, ]))))
   },
   # The second half of the rows are the weights.
-  weighted = function() for (gene in seq_len(nrow(values) / 2)) {
+  weighted = function(fit = lme4::lmer) for (gene in seq_len(nrow(values) / 2)) {
     data <- cbind(table, y = values[gene, ], w = values[gene + nrow(values) / 2, ])
-    suppressWarnings(suppressMessages(lme4::lmer(as.formula(arguments[4]), data, weights = w)))
+    suppressWarnings(suppressMessages(do.call(fit, list(as.formula(arguments[4]), data, weights = data$w))))
   },
+  tested = function() peers$weighted(lmerTest::lmer),
   limma = function() limma::eBayes(limma::lmFit(values, model.matrix(as.formula(arguments[4]), table))),
   duplicate = function() {
     design <- model.matrix(as.formula(arguments[4]), table)

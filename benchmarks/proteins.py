@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import DATA, HERE, Row, in_new_process, machine, publish, seconds, table
+from harness import DATA, HERE, Row, in_new_process, publish, seconds, table
 
 import maxr
 
@@ -176,13 +176,9 @@ def plexes(repeats: int = 10, n: int = 1000) -> str:
     return table(["Plexes", "Bridge", "Model", *_LEVEL[:2], "Changes found at 5% FDR"], rows)
 
 
-def speed() -> str:
-    return table(["Work", "maxr", "Beside", "Result"], list(proteins())) + f"\n\n{machine()}"
-
-
 if __name__ == "__main__":
-    sections = {"spike-in": spike_in, "fake-labels": fake_labels, "missing": missing, "plexes": plexes, "speed": speed}
+    sections = {"spike-in": spike_in, "fake-labels": fake_labels, "missing": missing, "plexes": plexes}
     warnings.simplefilter("ignore", UserWarning)  # some of the models are wrong on purpose
-    for section in sys.argv[1:] or list(sections)[:-1]:
+    for section in sys.argv[1:] or sections:
         print(text := sections[section](), flush=True)
         publish("proteins.md", section, text)

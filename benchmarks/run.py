@@ -7,17 +7,27 @@ import sys
 import warnings
 
 import cluster
+import counts
+import gene_sets
 import models
+import proteins
 import workflow
 from harness import machine, publish, table
 
 SECTIONS = {
+    "test": models.default_test,
+    "counts": counts.counts,
+    "proteins": proteins.proteins,
+    "gene-sets": gene_sets.gene_sets,
     "speed": models.speed,
     "weights": models.weights,
     "scaling": models.scaling,
     "start-up": models.start_up,
+    "polish": workflow.polish,
+    "reports": workflow.reports,
     "workflow": workflow.workflow,
     "cluster": cluster.cluster,
+    "lazy": cluster.out_of_memory,
 }
 
 

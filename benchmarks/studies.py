@@ -90,11 +90,15 @@ def simulate(name: str, noise: str, term: str, replicate: int) -> pd.DataFrame:
     return pd.DataFrame(values)
 
 
-def analyse(name: str, noise: str, term: str, replicate: int, statistics: tuple[str, ...] = STATISTICS) -> list[dict]:
+def fitted(name: str, noise: str, term: str, replicate: int) -> maxr.MAFit:
     study = studies()[name]
     layout = {"array": "Array", "dye": "Dye", "reference": "pooled"} if study.two_dye else {}
-    fit = maxr.MAData.from_frame(simulate(name, noise, term, replicate), study.design, **layout).fit(study.formula)
-    test, rows = fit.matest(*TERMS[term], statistics=statistics, n_perm=N_SHUFFLES, rng=replicate).to_xarray(), []
+    return maxr.MAData.from_frame(simulate(name, noise, term, replicate), study.design, **layout).fit(study.formula)
+
+
+def analyse(name: str, noise: str, term: str, replicate: int, statistics: tuple[str, ...] = STATISTICS) -> list[dict]:
+    fit, rows = fitted(name, noise, term, replicate), []
+    test = fit.matest(*TERMS[term], statistics=statistics, n_perm=N_SHUFFLES, rng=replicate).to_xarray()
     for k, statistic in enumerate(statistics):
         table, pooled, family_wise = (test[kind].to_numpy()[:, 0, k] for kind in ("p_tab", "p_perm", "p_fwer"))
         cell = {"design": name, "noise": noise, "term": term, "statistic": statistic}

@@ -124,3 +124,10 @@ def score(p: np.ndarray, true: np.ndarray, family_wise: np.ndarray | None = None
         "FDP": found[~true].sum() / max(found.sum(), 1),
         "power": found[true].mean() if true.any() else np.nan,
     }
+
+
+def score_test(test: maxr.MATest, true: np.ndarray) -> dict[str, float]:
+    """With the share of the null genes' 95% intervals that hold zero, where there are intervals."""
+    found = test.to_frame()
+    null = found[~true].dropna(subset="ci_low")
+    return score(found["p_tab"], true) | {"covered": ((null["ci_low"] <= 0) & (null["ci_high"] >= 0)).mean()}

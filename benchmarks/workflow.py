@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from harness import Row, in_new_process, in_r, seconds, timed
 from models import against
 from workloads import KIDNEY, kidney, probes, raw
@@ -37,17 +38,21 @@ def _filling() -> Row:
     return Row("`fill_missing`, 50,000 x 50, 5% missing", f"peak {peak:.0f} MB (in {seconds(elapsed)})")
 
 
-def _polish() -> Iterator[Row]:
+def polish() -> Iterator[Row]:
     data, work = probes(22_000), "`summarize`, 22,000 sets x 11 probes x 60 arrays"
     times = timed(lambda: data.summarize("probeset"))
-    yield against(work, times, 1, "preprocessCore", in_r("polish", data.intensity.to_numpy()[:, 0].T))
+    peer = in_r("polish", data.intensity.to_numpy()[:, 0].T)
+    yield against(work, times, 1, "preprocessCore", peer)
+    tables = xr.DataArray(np.log2(data.intensity.to_numpy().reshape(60, -1, 11).transpose(1, 2, 0), order="C"))
+    polished = timed(lambda: maxr.median_polish(tables, tables.dims[1:]))
+    yield against("`median_polish` of the same", polished, 1, "preprocessCore", peer)
     size = data.intensity.nbytes / 1e6
     setup = "from workloads import *; import tracemalloc; data = probes(22_000); tracemalloc.start()"
     extra = in_new_process(
         "data.summarize('probeset'); peak = lambda: tracemalloc.get_traced_memory()[1] / 1e6", setup
     )[2]
     yield Row(
-        f"The same: peak memory, with the {size:.0f} MB of input",
+        f"`summarize`: peak memory, with the {size:.0f} MB of input",
         f"{size + extra:.0f} MB",
         "",
         f"{1 + extra / size:.1f}x the input",
@@ -101,7 +106,7 @@ def paired_counts(n_genes: int, n_samples: int) -> maxr.Counts:
     return maxr.Counts.from_frame(values, design.assign(condition=np.resize(["control", "treated"], n_samples)))
 
 
-def _reports() -> Iterator[Row]:
+def reports() -> Iterator[Row]:
     script = (
         "suppressMessages(library(lme4)); fits <- function() for (k in 1:100) lmer(Reaction ~ Days + (Days | Subject), "
         'sleepstudy); cat(median(replicate(3, system.time(fits())[["elapsed"]])))'
@@ -123,6 +128,4 @@ def workflow() -> Iterator[Row]:
     yield _rlowess()
     yield from _bootstraps()
     yield _filling()
-    yield from _polish()
     yield from _reading()
-    yield from _reports()

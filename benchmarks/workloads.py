@@ -72,3 +72,8 @@ def cohort(n_genes: int, n_donors: int = 60, missing: float = 0.1) -> maxr.MADat
     values[rng.random(values.shape) < missing] = np.nan
     design = pd.DataFrame({"d": donor, "x": donor % 2, "v": t // 2, "b": batch}).astype(str).assign(t=t)
     return maxr.MAData.from_frame(pd.DataFrame(values), design, weights=weights)
+
+
+def with_weights(data: maxr.MAData) -> maxr.MAData:
+    weights = np.random.default_rng(0).lognormal(0, 0.5, data.values.shape)
+    return maxr.MAData.from_xarray(data.to_xarray().assign(weights=(data.values.dims, weights)))

@@ -20,13 +20,17 @@ from maxr._requests import apply_transform, read_results, run_gene_sets
 from maxr._stats.clustering import methods
 from maxr._stats.testing import adjust
 
-FREE_TEXT = {"maxr.MATest.to_anndata key"}
+FREE_TEXT = {"maxr.MATest.to_anndata key", "maxr.Groups.to_anndata key"}
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (maxr, maxr.datasets, maxr.pl)
     for name in dir(module)
     if not name.startswith("_") and name not in ("datasets", "pl")
 }
+
+
+def is_inherited(kind, member):
+    return hasattr(ValueError(), member) or (issubclass(kind, Mapping) and member in vars(Mapping))
 
 
 def members():
@@ -38,7 +42,7 @@ def members():
         if inspect.isfunction(thing.__init__) and thing.__init__ is not Labelled.__init__:  # that one only refuses
             yield name, thing.__init__, thing.__doc__
         for member in dir(thing):
-            if (member == "__call__" or not member.startswith("_")) and not hasattr(ValueError(), member):
+            if (member == "__call__" or not member.startswith("_")) and not is_inherited(thing, member):
                 found = inspect.getattr_static(thing, member)
                 if member not in getattr(thing, "__dataclass_fields__", ()):
                     yield f"{name}.{member}", getattr(found, "__func__", found), found.__doc__

@@ -1,4 +1,4 @@
-"""Fixed and mixed ANOVA models for every gene, permutation tests and median polish, on xarray."""
+"""Differential expression with a mixed model for every gene: counts, cells, proteins and arrays, on xarray."""
 
 from maxr import _report, datasets, pl  # noqa: F401 - importing _report enables MATest.report
 from maxr._errors import DesignError, FileFormatError

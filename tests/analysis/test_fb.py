@@ -1,6 +1,7 @@
 """MAFit.test, and its statistic Fb."""
 
 import itertools
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import search
 from builders import make_data, matrix, nested, unbalanced
 from dense import indicators
 from dense_fb import fb_pvalues
+from hard_cases import CASES
 from numpy.testing import assert_allclose
 from scipy import stats
 from trials import LARGER, TRIALS, score, simulate, units
@@ -185,3 +187,13 @@ def test_run_takes_fb_contrasts_and_shuffles(data, tmp_path):
     )
     expected = data.fit(FORMULA).matest("group", ["B - A", "C - A"], statistics="Fb", shuffle="flip", n_perm=5)
     assert maxr.load(tmp_path / "test.nc").p_perm.equals(expected.p_perm)
+
+
+def test_heavy_tails_on_a_skewed_covariate_draw_a_warning_whose_remedy_holds():
+    values, design, formula, term = CASES["Heavy tails and a skewed covariate"](np.random.default_rng(0))
+    with pytest.warns(UserWarning, match="alone carries .* heavy tails"):
+        make_data(design, values).fit(formula).test(term)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        p = make_data(design.assign(t=np.log(design["t"])), values).fit(formula).test(term).to_frame()["p_tab"]
+        make_data(design, np.random.default_rng(0).normal(size=values.shape)).fit(formula).test(term)
+    assert (p[200:] <= 0.005).mean() < 0.01

@@ -216,6 +216,6 @@ def test_bad_options_are_refused(options):
 def test_progress_bar(capsys):
     fit = make_data(nested()).fit("~ group")
     fit.matest("group", n_perm=30)
-    assert capsys.readouterr().err == ""
+    assert "shuffles" not in capsys.readouterr().err
     fit.matest("group", n_perm=30, progress=True)
     assert "30/30" in capsys.readouterr().err

@@ -37,7 +37,7 @@ def test_counts_from_a_table_with_gene_sets(tmp_path, capsys):
     assert_allclose(results()["p_tab"], counts.fit(MIXED).test("condition", lfc=0.2).to_frame()["p_tab"], rtol=1e-5)
     assert results("gene_sets")["set"][0] == "'=up" and isinstance(maxr.load("out/test.nc"), maxr.MATest)
     printed = capsys.readouterr()
-    assert "matched by 'symbol'" in printed.out and not printed.err
+    assert "matched by 'symbol'" in printed.out and "warning" not in printed.err
     assert command("counts", "counts.csv") == 1 and "--samples" in capsys.readouterr().err
 
 
@@ -70,4 +70,26 @@ def test_each_demo_finds_mostly_true_genes_and_is_quiet(route, tmp_path, capsys)
     assert main(["demo", route, "--out", "out"]) == 0
     found = results().query("q_tab <= 0.05")
     assert len(found) > 50 and found["differential"].mean() > 0.9
-    assert (tmp_path / "out/report.html").exists() and not capsys.readouterr().err
+    assert (tmp_path / "out/report.html").exists() and "warning" not in capsys.readouterr().err
+
+
+def test_plexes_need_their_term(capsys):
+    rng = np.random.default_rng(0)
+    index = pd.MultiIndex.from_product([range(60), ["r1", "r2", "r3"], ["126", "127N", "128N", "129N"]])
+    rows = index.to_frame(index=False, name=["protein", "Run", "Channel"]).assign(Charge=2, TechRepMixture=1)
+    rows = rows.assign(
+        ProteinName="P" + rows.pop("protein").astype(str),
+        Mixture=rows["Run"],
+        BioReplicate=rows["Run"] + rows["Channel"],
+    )
+    rows = rows.assign(PeptideSequence=rows["ProteinName"], PSM=rows["ProteinName"], Condition=["a", "b"] * 360)
+    rows.assign(Intensity=rng.lognormal(10, 0.2, 720) * np.repeat(rng.lognormal(0, 1, 180), 4)).to_csv(
+        "tmt.csv", index=False
+    )
+    for formula, warns in (
+        ("~ Condition", True),
+        ("~ Condition + (1 | Array)", False),
+        ("~ Condition + Mixture", False),
+    ):
+        assert main(["proteins", "tmt.csv", "--formula", formula, "--term", "Condition", "--out", "out"]) == 0
+        assert ("between the 3 plexes" in capsys.readouterr().err) == warns

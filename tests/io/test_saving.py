@@ -57,6 +57,21 @@ def test_the_version_1_archive_opens_and_works():
     assert things["IQRoQ"].best("group") == 0 and things["MedianPolish"].transform == maxr.Power(0.4, 1)
 
 
+def test_the_version_2_archive_opens_and_works():
+    things = {path.stem: maxr.load(path) for path in (ARCHIVE / "v2").glob("*.nc")}
+    assert len({type(thing) for thing in things.values()}) == 12
+    assert all(name.endswith(type(thing).__name__) and thing.summary() for name, thing in things.items())
+    test, groups = things["weighted_MATest"], things["Groups"]
+    xr.testing.assert_allclose(things["Counts"].fit("~ condition + (1 | donor)").test("condition").p_tab, test.p_tab)
+    assert (
+        test.prior["mass"].sum() == pytest.approx(1) and len(test.gene_sets({"some": test.to_frame().index[:9]})) == 1
+    )
+    assert things["sloped_MAFit"].correlation.shape == (12, 1)
+    assert (
+        list(groups) == ["B cell", "Monocyte"] and list(groups.skipped) == ["T cell"] and "q_all" in groups.to_frame()
+    )
+
+
 def test_cut_off_newer_and_foreign_files_get_a_clear_error(tmp_path):
     path, thing = tmp_path / "it.nc", every_object()["MAData"]
     thing.save(path)

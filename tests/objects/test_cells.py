@@ -67,7 +67,9 @@ def test_processed_cells_are_refused_with_the_layer_that_has_counts(adata, steps
     with pytest.raises(ValueError, match="(logged|normalised).*'counts'.*layer="):
         maxr.pseudobulk(done[:, :200], "sample")
     for layer in ("counts", "raw"):
-        assert np.array_equal(maxr.pseudobulk(done, "sample", layer=layer).values, maxr.pseudobulk(adata, "sample").values)
+        assert np.array_equal(
+            maxr.pseudobulk(done, "sample", layer=layer).values, maxr.pseudobulk(adata, "sample").values
+        )
 
 
 def test_metadata_that_differ_within_a_sample_are_explained(adata):
@@ -128,6 +130,14 @@ def test_each_group_is_its_own_analysis_and_q_all_joins_them(adata, tests):
     assert len(tests.significant(p="q_all")) == (frame["q_all"] <= 0.05).sum() > 10
     assert tests.top_table(None)["p_tab"].is_monotonic_increasing
     assert_allclose(tests.adj_pval("bonferroni").to_frame()["q_all"], np.minimum(frame["p_tab"] * len(frame), 1))
+
+
+def test_groups_may_go_by_a_column_named_gene(adata, tests, tmp_path):
+    bulk = maxr.pseudobulk(adata, "sample", "cell_type").assign(gene=lambda design: design["cell_type"])
+    found = bulk.groupby("gene").fit(MIXED).test("condition")
+    assert found.significant().tolist() == tests.significant().tolist()
+    found.report(tmp_path / "report.html")
+    assert found.gene_sets({"some": adata.var_names[:20]}).attrs["method"] == "competitive"
 
 
 def test_groups_of_data_are_transformed_and_shuffled():

@@ -18,6 +18,7 @@ from builders import two_dye_with_gaps
 from distributed import Client, LocalCluster
 
 import maxr
+from maxr._analysis import permutation
 from maxr._cli import main
 from maxr._parallel.run import run
 
@@ -168,3 +169,40 @@ def test_kernels_work_where_no_cache_can_be_written(tmp_path):
     assert (
         subprocess.run([sys.executable, "-c", code], cwd=Path(tmp_path), capture_output=True, text=True).stdout == "2\n"
     )
+
+
+def cell_types(executor=None):
+    bulk = maxr.pseudobulk(maxr.datasets.cells(600), "sample", "cell_type").groupby("cell_type")
+    return bulk.fit("~ condition + (1 | donor)", executor=executor).test("condition", executor=executor).to_frame()
+
+
+def test_groups_weights_and_fb_are_identical_on_a_cluster_that_loses_a_worker(client, monkeypatch):
+    client.cluster.scale(2)
+    client.wait_for_workers(2)
+    gather, calls = client.gather, []
+
+    def gather_then_kill(batch):
+        results = gather(batch)
+        calls.append(batch)
+        if len(calls) == 4:
+            os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
+        return results
+
+    monkeypatch.setattr(client, "gather", gather_then_kill)
+    assert cell_types(client).equals(cell_types()) and len(calls) > 4
+
+
+@pytest.mark.parametrize("options", [{}, {"pool": False}, {"shuffle": "flip"}])
+def test_lazy_values_are_shuffled_a_part_at_a_time(options, monkeypatch):
+    monkeypatch.setattr(permutation, "_CELLS_PER_PART", 300 * 48)
+    data, sizes, make_job = two_dye_with_gaps(), [], permutation.Permutation.make_job
+    expected = data.fit(FORMULA).matest("Treatment", n_perm=30, **options).to_xarray()
+
+    def watched(self, observed, h, genes, null):
+        sizes.extend([len(genes)] * hasattr(observed.measurements.values, "dask"))
+        return make_job(self, observed, h, genes, null)
+
+    monkeypatch.setattr(permutation.Permutation, "make_job", watched)
+    lazy = maxr.MAData.from_xarray(data.to_xarray().chunk(gene=100)).fit(FORMULA)
+    xr.testing.assert_allclose(lazy.matest("Treatment", n_perm=30, **options).to_xarray(), expected, rtol=1e-6)
+    assert len(sizes) > 1 and max(sizes) <= 300

@@ -31,9 +31,8 @@ def test_interferon_pathways_lead_over_all_cell_types(interferon, method):
     assert len(table) > 600 and leaders[leaders.index.str.startswith("Interferon")].tolist() == ["up"] * 3
 
 
-def test_two_donors_need_a_given_correlation_to_rank_sets(interferon):
+def test_two_donors_borrow_the_correlation_from_other_sets(interferon):
     counts, sets = interferon
     test = counts.groupby("cluster_id")["B cells"].fit("~ group_id + (1 | donor)").test("group_id")
-    with pytest.warns(UserWarning, match="leave 1 df.*correlation=0.01"):
-        test.gene_sets(sets)
-    assert test.gene_sets(sets, correlation=0.01)["set"][:3].str.startswith("Interferon").all()
+    with pytest.warns(UserWarning, match="leave 1 df.*borrows"):
+        assert test.gene_sets(sets)["set"][:2].str.startswith("Interferon").all()

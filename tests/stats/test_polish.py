@@ -11,6 +11,7 @@ from test_frozen import FROZEN
 
 import maxr
 from maxr import Power, Uninorm, median_polish
+from maxr._analysis import set_summaries
 from maxr._cli import main
 from maxr._stats.polish.medians import medians
 from maxr.datasets import table
@@ -223,3 +224,17 @@ def test_medians_of_many_short_runs_equal_numpys(length):
     values = np.vstack([rng.normal(size=(3000, length)), rng.integers(2, size=(3000, length))])
     values.flags.writeable = False
     assert (medians(values, None) == np.median(values, axis=1)).all()
+
+
+@pytest.mark.parametrize("shape", [(11, 60), (2, 7), (1, 4), (33, 2)])
+@pytest.mark.parametrize("max_iter", [1, 10])
+def test_the_compiled_polish_of_many_tables_is_the_plain_one(shape, max_iter, monkeypatch):
+    values = np.random.default_rng(0).standard_t(3, (45, *shape)).round(2)
+    tables = xr.DataArray(values, dims=("set", "a", "b"))
+    with warnings.catch_warnings(action="ignore"):
+        plain = maxr.median_polish(tables, ("a", "b"), max_iter=max_iter)
+        monkeypatch.setattr(set_summaries, "_FEWEST_CELLS_COMPILED", 0)
+        monkeypatch.setattr(set_summaries, "polish", None)
+        xr.testing.assert_identical(
+            maxr.median_polish(tables, ("a", "b"), max_iter=max_iter).to_xarray(), plain.to_xarray()
+        )

@@ -95,6 +95,9 @@ def every_object():
         "MedianPolish": maxr.median_polish(maxr.datasets.table("coronary"), transform=maxr.Power(0.4, 1)),
         "IQRoQ": maxr.iqroq(maxr.datasets.table("reporter"), lambdas=[0, 0.5, 1]),
         "MATest": fit.matest("Treatment", "pairwise", n_perm=20).adj_pval(),
+        "Counts": (counts := maxr.datasets.counts(40)),
+        "weighted MATest": counts.fit("~ condition + (1 | donor)").test("condition"),
+        "sloped MAFit": data.assign(t=np.arange(48.0) % 5).fit("~ Dye + (t | Sample)"),
         "awkward MATest": awkward.fit("~ kind + (1 | run)").matest("kind", "WT/KO - NA", n_perm=0),
     }
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import closing
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from maxr._arrays import Array
 from maxr._parallel.progress import progress_bar
 from maxr._parallel.run import run
 
-_CELLS_PER_SLAB = 2**20
+_CELLS_PER_SLAB, _MOST_PASSES = 2**20, 32
 _WORK_PER_SLAB = 2e10  # a few seconds, so that a long fit can soon tell how long it will take
 
 
@@ -68,7 +69,7 @@ class Measurements(NamedTuple):
         return self._replace(values=part(self.values), weights=part(self.weights))
 
     def slabs(self, cost: float = 0) -> list[slice]:
-        """The same on any number of workers. A lazy array's chunks are not cut, so that each is read once.
+        """The same on any number of workers. A lazy array's chunks are cut only if very wide, since each cut is a read.
 
         `cost` is the multiplications that a gene takes.
         """
@@ -80,6 +81,8 @@ class Measurements(NamedTuple):
             cuts = [0]
             for end in np.cumsum(self.values.chunks[2])[:-1]:
                 cuts += [int(end)] if cuts[-1] + size <= end < self.n_genes else []
+            widest = max(8 * most, -(-self.n_genes // _MOST_PASSES))
+            cuts = [cut for ends in pairwise([*cuts, self.n_genes]) for cut in range(*ends, widest)]
         return [slice(start, stop) for start, stop in zip(cuts, [*cuts[1:], self.n_genes])]
 
     def to_layout(self, by_gene: Array) -> Array:

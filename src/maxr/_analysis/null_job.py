@@ -95,14 +95,18 @@ class NullJob:
         """Workers make their own caches, which are larger than the data."""
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
-    def no_counts(self, *leading: int) -> tuple[Array, Array]:
-        """Zeros for `hits` and `total`."""
-        lengths = (len(self.observed) + 1, 1) if self.pooled else (len(self.observed),) * 2
-        hits, total = (np.zeros((*leading, self.observed.shape[1], length), dtype=np.int64) for length in lengths)
-        return hits, total
+    def bundle(self, tasks: list[range]) -> NullCounts:
+        """The sum of several tasks' counts, in the least room."""
+        hits, total, maxima = self(tasks[0])
+        for task in tasks[1:]:
+            counts = self(task)
+            hits, total, maxima = hits + counts.hits, total + counts.total, np.hstack([maxima, counts.maxima])
+        return NullCounts(hits.astype(np.int32) if hits.max() < 2**31 else hits, total, maxima)
 
     def __call__(self, task: range) -> NullCounts:
-        (hits, total), maxima = self.no_counts(), np.full((self.observed.shape[1], len(task)), np.nan)
+        n_genes, n_statistics = self.observed.shape
+        hits, total = (np.zeros((n_statistics, length), dtype=np.int64) for length in (n_genes + self.pooled, n_genes))
+        maxima = np.full((n_statistics, len(task)), np.nan)
         draws = self.scheme.draw(task.start, task.stop)
         for start in range(0, len(task), self.batch):
             part = slice(start, start + self.batch)

@@ -1,6 +1,6 @@
 """Permutation p-values of one hypothesis: choose the null pool, share out the shuffles, and add up the counts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from maxr._analysis.measurements import Measurements, Results
-from maxr._analysis.null_job import NullJob, Pool
+from maxr._analysis.null_job import NullCounts, NullJob, Pool
 from maxr._analysis.table_tests import Options, TableResults
 from maxr._arrays import Array
 from maxr._design.flips import SignFlips
@@ -17,11 +17,14 @@ from maxr._design.schemes import Plan, ResidualShuffles, Scheme
 from maxr._design.split import Split
 from maxr._design.variables import combine
 from maxr._errors import warn
-from maxr._parallel.run import run
+from maxr._parallel.run import cluster_width, run
+from maxr._stats.testing.counting import Exceedances
 
 # The shuffles are counted in this many batches, whose spread shows the Monte Carlo error.
 N_BATCHES = 10
 _MOST_SHUFFLES_PER_TASK = 256
+BUNDLES_A_WORKER, _LARGEST_BUNDLE = 4, 64
+_CELLS_PER_PART = 2**21
 
 
 class ObservedTest(NamedTuple):
@@ -48,7 +51,7 @@ class Permutation(NamedTuple):
     pooled: bool
 
     def run(
-        self, observed: ObservedTest, h: int, genes: Array, executor: Any, advance: Callable[[int], object]
+        self, observed: ObservedTest, h: int, genes: Array, executor: Any, advance: Callable[[float], object]
     ) -> Results:
         """(gene, statistic) p-values of hypothesis `h`, from shuffles of the pool's `genes`."""
         statistics = observed.table.results["F"][:, h]
@@ -58,17 +61,47 @@ class Permutation(NamedTuple):
             return out
         # Flips of the pool alone have too short a far tail for the family-wise p-values.
         tested = np.flatnonzero(~np.isnan(observed.table.p_own[:, h]))
-        job, genes = self.make_job(observed, h, tested if isinstance(self.scheme, SignFlips) else genes, genes)
-        hits, total, maxima = self._count(job, executor, advance)
-        rows: Any = slice(None) if job.pooled else genes
-        for s, counter in enumerate(job.exceedances):
-            reached = counter.reached(hits[:, s]) if job.pooled else hits[:, s]
-            out["p_perm"][rows, s] = (1 + reached.sum(axis=0)) / (1 + total[:, s].sum(axis=0))
-            out["p_batch"][rows, s, : len(hits)] = (reached / np.maximum(total[:, s], 1)).T
-            out["p_fwer"][rows, s] = (1 + counter.reached(maxima[s])) / (1 + maxima[s].sum())
+        parts = self._parts(observed.measurements, tested if isinstance(self.scheme, SignFlips) else genes)
+        counters = [Exceedances(column) for column in statistics.T]
+        maxima, sums = np.full((len(counters), self.scheme.count), np.nan), None
+        for part in parts:
+            job, part = self.make_job(observed, h, part, genes)
+            tasks = self._tasks(job)
+            if sums is None:
+                shape = (min(N_BATCHES, len(tasks)), len(counters), len(statistics) + self.pooled)
+                kind = np.int32 if len(tested) * self.scheme.count < 2**31 else np.int64
+                sums = np.zeros(shape, kind), np.zeros((*shape[:2], 1 if self.pooled else shape[2]), kind)
+            rows: Any = slice(None) if self.pooled else part
+            for batch, shuffles, counts in _count(job, tasks, executor):
+                sums[0][batch][:, rows] += counts.hits
+                sums[1][batch][:, rows] += counts.total
+                maxima[:, shuffles] = np.fmax(maxima[:, shuffles], counts.maxima)
+                advance(len(shuffles) / len(parts))
+            del job
+        assert sums is not None
+        for s, counter in enumerate(counters):
+            hits, total = sums[0][:, s], sums[1][:, s]
+            reached = np.zeros(len(statistics), dtype=np.int64)
+            for batch in range(len(hits)):
+                own = counter.reached(hits[batch]) if self.pooled else hits[batch]
+                out["p_batch"][:, s, batch], reached = own / np.maximum(total[batch], 1), reached + own
+            out["p_perm"][:, s] = (1 + reached) / (1 + total.sum(axis=0))
+            counter.add(maxima[s], largest := np.zeros(len(statistics) + 1, dtype=np.int64))
+            out["p_fwer"][:, s] = (1 + counter.reached(largest)) / (1 + largest.sum())
         for array in out.values():
             array[np.isnan(statistics)] = np.nan
+            if not self.pooled:
+                array[np.setdiff1d(np.arange(len(array)), tested)] = np.nan
         return out
+
+    def _parts(self, measurements: Measurements, genes: Array) -> list[Array]:
+        """Lazy genes are shuffled some slabs at a time. Residuals move between genes, and so need them all."""
+        if isinstance(measurements.values, np.ndarray) or isinstance(self.scheme, ResidualShuffles):
+            return [genes]
+        most, cuts = _CELLS_PER_PART * measurements.n_genes // measurements.values.size, [0]
+        for slab in measurements.slabs():
+            cuts += [slab.start] * (slab.start > cuts[-1] and slab.stop - cuts[-1] > most)
+        return [part for part in np.split(genes, np.searchsorted(genes, cuts[1:])) if len(part)]
 
     def make_job(self, observed: ObservedTest, h: int, genes: Array, null: Array) -> tuple[NullJob, Array]:
         """`genes` are shuffled, and `null` are the pool among them."""
@@ -97,19 +130,6 @@ class Permutation(NamedTuple):
         options = options._replace(trend=None, prior=None)  # the pool has its share of those
         return NullJob(model.engine, split, self.scheme, pool, options, ours, self.pooled, batch), genes
 
-    def _count(self, job: NullJob, executor: Any, advance: Callable[[int], object]) -> tuple[Array, Array, Array]:
-        tasks = self._tasks(job)
-        hits, total = job.no_counts(min(N_BATCHES, len(tasks)))
-        maxima = np.zeros((len(job.exceedances), len(job.observed) + 1), dtype=np.int64)
-        with closing(run(job, tasks, executor)) as results:
-            for index, counts in results:
-                hits[index % N_BATCHES] += counts.hits
-                total[index % N_BATCHES] += counts.total
-                for counter, largest, histogram in zip(job.exceedances, counts.maxima, maxima):
-                    counter.add(largest, histogram)
-                advance(len(tasks[index]))
-        return hits, total, maxima
-
     def _tasks(self, job: NullJob) -> list[range]:
         """A few tenths of a second each. Their bounds depend on the problem alone, so rounding does too."""
         count, slow = self.scheme.count, self.model.random or isinstance(self.scheme, ResidualShuffles)
@@ -117,3 +137,21 @@ class Permutation(NamedTuple):
         n_tasks = min(count, N_BATCHES * -(-count // (size * N_BATCHES)))
         cuts = [count * index // n_tasks for index in range(n_tasks + 1)]
         return [range(start, stop) for start, stop in pairwise(cuts)]
+
+
+def _count(job: NullJob, tasks: list[range], executor: Any) -> Iterator[tuple[int, Array, NullCounts]]:
+    """Each result's batch, shuffles and counts.
+
+    On a cluster a worker runs many tasks of one batch, and adds up their counts. Those are whole numbers, so the
+    bundles may follow the number of workers and change nothing.
+    """
+    workers, batches = cluster_width(executor), [tasks[batch::N_BATCHES] for batch in range(N_BATCHES)]
+    size = (
+        1 if workers is None else int(np.clip(len(tasks) // (BUNDLES_A_WORKER * max(workers, 1)), 1, _LARGEST_BUNDLE))
+    )
+    bundles = [
+        (b, own[k : k + size]) for k in range(0, len(batches[0]), size) for b, own in enumerate(batches) if own[k:]
+    ]
+    with closing(run(job.bundle, [bundle for _, bundle in bundles], executor)) as results:
+        for index, counts in results:
+            yield bundles[index][0], np.concatenate(bundles[index][1]), counts

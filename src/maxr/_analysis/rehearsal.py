@@ -1,6 +1,8 @@
 """Choose how to shuffle: the first way that holds its level on null genes simulated from the model itself."""
 
 from collections.abc import Iterator
+from contextlib import closing
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from maxr._design.model_matrices import Model
 from maxr._design.schemes import Plan, ResidualShuffles, Scheme, schemes
 from maxr._design.split import Split
 from maxr._design.variables import combine
+from maxr._parallel.run import run
 
 LEVEL = 0.005
 # A scheme passes if null genes reach LEVEL at most this many times too often, and is warned of beyond the second.
@@ -24,6 +27,7 @@ _TOLERATED, _WARNED = 1.4, 1.6
 _GENES_PER_ROUND, _MOST_ROUNDS = 6000, 6
 _SHUFFLES, _REFITS_PER_ROUND = 64, 24_000
 _OPTIONS = Options(("Fs",), "REML", "satterthwaite", None)
+_TASKS = 2
 
 
 class Choice(NamedTuple):
@@ -85,10 +89,11 @@ class Rehearsal:
             if not len(pool):
                 return 0.0
             job, _ = Permutation(self._model, split, scheme, True).make_job(observed, h, pool, pool)
-            with np.errstate(all="ignore"):
-                counts = job(range(scheme.count))
+            cuts = [scheme.count * k // _TASKS for k in range(_TASKS + 1)]
+            with closing(run(job, [range(*ends) for ends in pairwise(cuts) if ends[0] < ends[1]])) as results:
+                hits = sum(counts.hits[0] for _, counts in results)
             known = ~np.isnan(job.observed[:, 0])
-            reached += int((job.exceedances[0].reached(counts.hits[0])[known] <= LEVEL * counts.total[0, 0]).sum())
+            reached += int((job.exceedances[0].reached(np.asarray(hits))[known] <= LEVEL * np.sum(hits)).sum())
             tested += int(known.sum())
             limit = _TOLERATED * LEVEL * tested
             if abs(reached - limit) > 2.3 * np.sqrt(1.3 * limit):

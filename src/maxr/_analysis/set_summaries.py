@@ -8,9 +8,24 @@ import numpy as np
 from maxr._arrays import Array
 from maxr._labels import members
 from maxr._parallel.run import run
-from maxr._stats.polish.sweeps import polish
+from maxr._stats.polish.sweeps import Polished, polish
 
 _CELLS_PER_BLOCK = 2**18
+# Below this, loading the compiler costs more than it saves; and beyond this length, sorting beats a network.
+_FEWEST_CELLS_COMPILED, _LONGEST_SIDE = 2**22, 128
+
+
+def _polish_block(tables: Array, max_iter: int, eps: float, n_cells: int, residuals: Array | None = None) -> Polished:
+    """By the quickest way for a part of `n_cells` in all. Its residuals are only in `residuals`, if that is given."""
+    suits = tables.ndim == 3 and len(tables) >= 16 and max(tables.shape[1:]) <= _LONGEST_SIDE
+    if n_cells >= _FEWEST_CELLS_COMPILED and suits and not np.isnan(tables.sum()):
+        from maxr._stats.polish.lockstep import polish_in_lanes
+
+        return polish_in_lanes(tables, max_iter, eps, np.empty((0, 0, 0)) if residuals is None else residuals)
+    result = polish(tables, max_iter, eps)
+    if residuals is not None:
+        residuals[:] = result.residuals
+    return result
 
 
 def polish_all(
@@ -23,11 +38,18 @@ def polish_all(
     out = [np.empty((n_tables, *tail), dtype) for tail, dtype in kinds]
 
     def job(start: int) -> None:
+        rows = slice(start, min(start + size, n_tables))
         # Indexed, not reshaped, which would copy all of a transposed array.
-        block = values[np.unravel_index(range(start, min(start + size, n_tables)), batch)] if batch else values[None]
-        result = polish(block if scale is None else scale(block), max_iter, eps)
-        for whole, part in zip(out, [*result[:4], *result.effects]):
-            whole[start : start + size] = part
+        block = (
+            values[rows]
+            if len(batch) == 1
+            else values[np.unravel_index(range(n_tables)[rows], batch)]
+            if batch
+            else values[None]
+        )
+        result = _polish_block(block if scale is None else scale(block), max_iter, eps, values.size, out[3][rows])
+        for whole, part in zip([*out[:3], *out[4:]], [*result[:3], *result.effects]):
+            whole[rows] = part
 
     with closing(run(job, range(0, n_tables, size))) as results:
         list(results)
@@ -48,7 +70,8 @@ def summarize(intensity: Array, codes: Array, by_array: bool) -> tuple[Array, in
         block[block <= 0] = np.nan
         np.log2(block, out=block)
         tables = block.transpose(2, 0, 3, 1) if by_array else block.transpose(2, 3, 0, 1)
-        result = polish(tables.reshape(-1, block.shape[3], n_dyes if by_array else n_arrays * n_dyes), 10, 0.01)
+        tables = tables.reshape(-1, block.shape[3], n_dyes if by_array else n_arrays * n_dyes)
+        result = _polish_block(tables, 10, 0.01, intensity.size)
         out[:, :, sets] = (
             (result.overall[:, None] + result.effects[1]).reshape(len(sets), n_arrays, n_dyes).transpose(1, 2, 0)
         )

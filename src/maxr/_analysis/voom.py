@@ -105,7 +105,7 @@ def weights_of(job: WeightsJob, logs: Any, fit: Results, executor: Any, progress
         return np.ascontiguousarray(found["weights"].T)
     import dask.array
 
-    logs = logs.rechunk({0: -1})
+    logs = logs.rechunk((-1, tuple(slab.stop - slab.start for slab in Measurements.of(logs).slabs())))
     variance, fitted = (
         dask.array.from_array(fit[name], (logs.chunks[1], -1)[: fit[name].ndim], name=False)
         for name in ("variance", "fitted")

@@ -70,8 +70,10 @@ class Selectable(Designed):
         """
         return self._select("isel", {**(indexers or {}), **more})
 
-    def _select(self, step: str, indexers: dict[str, Any]) -> Self:
-        by_design = {name: v for name, v in indexers.items() if step == "sel" and name not in self._data.indexes}
+    def _select(self, step: str, indexers: dict[str, Any], columns_first: bool = False) -> Self:
+        """With `columns_first`, a design column such as "gene" goes before the dimension of its name."""
+        dims = () if columns_first else self._data.indexes
+        by_design = {name: v for name, v in indexers.items() if step == "sel" and name not in dims}
         along = {dim: wanted for dim, wanted in indexers.items() if dim not in by_design}
         positions = {dim: select(self._data, dim, wanted, by_label=step == "sel") for dim, wanted in along.items()}
         selected = (with_channels(self._data, by_design) if by_design else self._data).isel(positions)
@@ -112,14 +114,14 @@ class Selectable(Designed):
             "design": shortened(columns.members(data, DESIGN), 12),
             f"{feature_dim(data)}s": shortened(columns.members(data, ANNOTATION), 12),
         }
-        if data["reference"].any():
-            facts["reference"] = count(int(data["reference"].sum()), "channel")
+        if data["reference"].to_numpy().any():
+            facts["reference"] = count(int(data["reference"].to_numpy().sum()), "channel")
         if "weights" in data:
             facts["weights"] = "one a value"
         if isinstance(values, np.ndarray):
             missing = np.isnan(values)[data["present"].to_numpy()]
             facts["missing"] = (
-                f"{missing.sum():,} values ({missing.mean():.1%}); {int(data['flag'].sum()):,} spots flagged"
+                f"{missing.sum():,} values ({missing.mean():.1%}); {int(data['flag'].to_numpy().sum()):,} spots flagged"
             )
         else:
             facts["values"] = f"lazy, in {count(values.npartitions, 'chunk')}"

@@ -193,8 +193,8 @@ class MAFit(Designed):
                 gives the term's F test.
             joint: Test all contrasts in one F test, not each alone.
             lfc: Test whether the effect is larger than this in size, as limma's ``treat`` does.
-            trend: What the prior variance follows: True for the genes' means, a gene column such as a peptide count,
-                one number a gene, or False for nothing.
+            trend: What the prior variance follows: True for the genes' means, a gene column (for ``"n_peptides"``,
+                its log), one number a gene, or False for nothing.
             executor: A ``dask.distributed.Client`` or any ``concurrent.futures.Executor``. It never changes the result.
             progress: Show a bar. By default one shows once a terminal or notebook has waited a second.
 

@@ -4,7 +4,7 @@ import json
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Generic, Literal, Never, Self, TypeVar, Unpack
+from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar, Unpack
 
 import numpy as np
 import pandas as pd
@@ -67,8 +67,8 @@ class Groups(Mapping[Label, Member], Generic[Member]):
     _members: dict[Label, Member]
     _skipped: dict[Label, str]
 
-    def __init__(self, *args: Never, **kwargs: Never) -> None:
-        raise TypeError("Groups is not built directly. Use Counts.groupby() or MAData.groupby().")
+    _made_by = "Counts.groupby() or MAData.groupby()"
+    __init__ = Labelled.__init__  # type: ignore[assignment]
 
     @classmethod
     def _of(cls, by: str, members: Mapping[Label, Any], skipped: Mapping[Label, str]) -> "Groups[Any]":
@@ -383,7 +383,7 @@ def grouped(data: Part, column: str) -> Groups[Part]:
     members = {}
     for level in sorted_levels(design[column]):
         level = level.item() if isinstance(level, np.generic) else level
-        members[level] = data._select("sel", {column: level})
+        members[level] = data._select("sel", {column: level}, columns_first=True)
     skipped = {}
     for step in data.history:
         if step["step"] == "pseudobulk" and step["by"] == column:

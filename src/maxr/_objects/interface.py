@@ -9,7 +9,6 @@ from maxr._arrays import Array
 from maxr._objects.base import Labelled, write_report
 from maxr._objects.consensus_tree import ConsensusTree
 from maxr._objects.counts import Counts
-from maxr._objects.data import MAData
 from maxr._objects.experiment import Experiment
 from maxr._objects.fit import MAFit
 from maxr._objects.iqroq import IQRoQ
@@ -50,11 +49,6 @@ def results_of(test: MATest) -> Results:
 
 def fit_of(test: MATest) -> MAFit:
     return MAFit._of(test._data.drop_dims("contrast").rename(fit_status="status"))
-
-
-def data_of(fit: MAFit) -> MAData:
-    names = ("values", "flag", "offset", "weights", "library", "library_factor", "log_count", "root_sd", "weight_curve")
-    return MAData._of(fit._data[[name for name in names if name in fit._data]])
 
 
 def log_values(experiment: Experiment | Counts) -> Array:

@@ -84,9 +84,9 @@ class MATest(Designed):
     def prior(self) -> xr.Dataset:
         """Fb's prior. A gene lies at a ``point`` with the chance ``mass``.
 
-        There each component's variance is ``ratio`` times the residual's, which is scaled inverse chi-square on ``df``
-        around the gene's ``variance`` times ``scale``. A ratio is NaN where genes keep their own. ``trend`` is what
-        ``variance`` follows.
+        There each component's variance is ``ratio`` times the residual's, over the gene's mean weight if it has weights.
+        The residual's is scaled inverse chi-square on ``df``, around the gene's ``variance`` times ``scale``. A ratio
+        is NaN where genes keep their own. ``trend`` is what ``variance`` follows.
         """
         if "prior_mass" not in self._data:
             raise AttributeError("This test has no prior: use fit.test(), or matest with 'Fb', on 30 genes or more.")
@@ -143,6 +143,8 @@ class MATest(Designed):
             A row for each gene and contrast, indexed by gene, with the results and the genes' annotation.
             ``comparison`` says what ``effect`` is. With one df, ``t`` is the signed root of F, and ``se`` is
             ``effect / t``. ``ci_low`` and ``ci_high`` bound its 95% interval. With `lfc`, F is that test's alone.
+            Where values are missing, ``n_obs_<group>`` counts each group's, and ``only_in`` names the group of a gene
+            that is seen in one alone.
 
         Examples:
             >>> data = maxr.datasets.simulate("one-dye", 200).create_data()

@@ -5,6 +5,7 @@ import itertools
 import pickle
 import sys
 import threading
+import time
 import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -16,6 +17,7 @@ from maxr._errors import warn
 from maxr._parallel.threads import single_threaded_blas, thread_count
 
 Job = Callable[[Any], Any]
+_TASKS_A_THREAD = 4
 
 
 def run(job: Job, tasks: Sequence[Any], executor: Any = None) -> Generator[tuple[int, Any], None, None]:
@@ -41,6 +43,12 @@ def run(job: Job, tasks: Sequence[Any], executor: Any = None) -> Generator[tuple
             yield from _on_executor(job, tasks, pool)
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
+
+
+def cluster_width(executor: Any) -> int | None:
+    """A Dask cluster's threads, or None for any other executor."""
+    client = _dask_client(executor)
+    return None if client is None or client.status != "running" else sum(client.nthreads().values())
 
 
 def check_executor(executor: Any) -> None:
@@ -126,18 +134,23 @@ def _on_cluster(job: Job, tasks: Sequence[Any], client: Any) -> Iterator[tuple[i
         )
     waiting, running, stream = iter(range(len(tasks))), dict[Any, int](), as_completed(loop=client.loop)
 
+    width, asked_at, name = 0, -np.inf, uuid.uuid4().hex
+
     def top_up() -> None:
-        width = 4 * sum(client.nthreads().values())
-        if not width:
-            warn("The Dask cluster has no workers, so maxr waits for one. Start one with `dask worker ADDRESS`.")
-            width = 4
-        for index in itertools.islice(waiting, max(0, width - len(running))):
+        nonlocal width, asked_at
+        if time.monotonic() > asked_at + 1:  # workers come and go, but each question is a round trip
+            width, asked_at = _TASKS_A_THREAD * sum(client.nthreads().values()), time.monotonic()
+            if not width:
+                warn("The Dask cluster has no workers, so maxr waits for one. Start one with `dask worker ADDRESS`.")
+                width = _TASKS_A_THREAD
+        if 4 * len(running) > 3 * width:  # tasks cost less by the dozen
+            return
+        if indices := list(itertools.islice(waiting, width - len(running))):
             # Pickled, so that Dask does not look inside a task for arrays to compute by itself.
-            future = client.submit(
-                _call_pickled, job_future, pickle.dumps(tasks[index]), key=f"maxr-{uuid.uuid4().hex}"
-            )
-            running[future] = index
-            stream.add(future)
+            pickled, keys = [pickle.dumps(tasks[k]) for k in indices], [f"maxr-{name}-{k}" for k in indices]
+            submitted = client.map(_call_pickled, [job_future] * len(indices), pickled, key=keys)
+            running.update(zip(submitted, indices))
+            stream.update(submitted)
 
     try:
         top_up()

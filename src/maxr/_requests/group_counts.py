@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from maxr._analysis.measurements import Measurements, Results, map_genes
 from maxr._arrays import Array
-from maxr._dataset.layout import measured_values
 from maxr._design.hypotheses import Hypotheses
 from maxr._design.model_matrices import Model
+from maxr._requests.plain_inputs import measurements_of
 
 
 def with_groups(test: xr.Dataset, model: Model, hypotheses: Hypotheses) -> xr.Dataset:
@@ -36,10 +37,13 @@ class GroupCounts:
         self.sides: dict[str, dict[str, int]] = noted["sides"]
         self.counts = pd.DataFrame(index=pd.Index(test["gene"].to_numpy(), name="gene"))
         if noted["members"]:
-            seen = measured_values(test).notnull().transpose("array", "dye", ..., "gene").to_numpy()
-            seen = seen[test["present"].to_numpy()].reshape(-1, test.sizes["gene"])
-            counts = {level: seen[rows].sum(axis=0) for level, rows in noted["members"].items()}
-            self.counts = pd.DataFrame(counts, index=self.counts.index)
+            members = noted["members"]
+
+            def count(task: tuple[Measurements, Results]) -> Results:
+                seen = ~np.isnan(task[0].raw()[0])
+                return {level: seen[rows].sum(axis=0) for level, rows in members.items()}
+
+            self.counts = pd.DataFrame(map_genes(count, measurements_of(test), {}), index=self.counts.index)
 
     def _alone(self, contrast: str) -> tuple[pd.DataFrame, Array]:
         """The counts in the contrast's groups, and whether a gene's values all lie on one side of it."""

@@ -14,7 +14,8 @@ def stacked(tables: Mapping[Any, pd.DataFrame], by: str) -> pd.DataFrame:
     for level, table in tables.items():
         parts.append(table.rename(columns={by: f"result_{by}"}))
         parts[-1].insert(0, by, level)
-    return pd.concat(parts)
+    table = pd.concat(parts)
+    return table.rename_axis("tested_gene") if by == "gene" and table.index.dtype.kind != "i" else table
 
 
 def with_q_all(table: pd.DataFrame, by: str, p: str, method: str) -> pd.DataFrame:

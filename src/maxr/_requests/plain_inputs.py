@@ -1,5 +1,6 @@
 """From an object's Dataset to the plain inputs of the lower layers."""
 
+import json
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,9 +11,10 @@ import xarray as xr
 
 from maxr._analysis.fitting import EffectsJob, ResidualsJob
 from maxr._analysis.measurements import Measurements, Results, map_genes
+from maxr._arrays import Array
 from maxr._dataset.history import steps_of
 from maxr._dataset.layout import design_table, text_index
-from maxr._design.hypotheses import make_hypotheses
+from maxr._design.hypotheses import Hypotheses, make_hypotheses
 from maxr._design.model_matrices import Model
 from maxr._design.specification import Spec
 from maxr._design.variables import Channels
@@ -67,12 +69,25 @@ def derive(fit: xr.Dataset, job: EffectsJob | ResidualsJob) -> Results:
     return map_genes(job, measurements_of(fit), per_gene)
 
 
-def comparisons_from_history(test: xr.Dataset) -> dict[str, str]:
-    """For a test of format version 1, which did not keep them."""
+def _hypotheses_from_history(test: xr.Dataset) -> Hypotheses | None:
+    """For a test of format version 1. The history loses the labels of a table of contrasts, and abridges a long one."""
     step, model = next(step for step in reversed(steps_of(test)) if step["step"] == "matest"), model_of(test)
-    names = [str(name) for name in test.indexes["contrast"]]
     with warnings.catch_warnings(action="ignore"), suppress(DesignError):
         found = make_hypotheses(model, model.find(step["term"]), step["contrast"], step["joint"])
-        if found.names == names:
-            return dict(zip(names, found.comparisons))
-    return dict(zip(names, names))
+        if found.names == list(test.indexes["contrast"]):
+            return found
+    return None
+
+
+def comparisons_from_history(test: xr.Dataset) -> dict[str, str]:
+    names, found = [str(name) for name in test.indexes["contrast"]], _hypotheses_from_history(test)
+    return dict(zip(names, names if found is None else found.comparisons))
+
+
+def tested_rows(test: xr.Dataset) -> dict[str, Array]:
+    """Each contrast on the model's basis. All must have one df."""
+    if "contrast_rows" in test.attrs:
+        return dict(zip(test.indexes["contrast"], np.array(json.loads(test.attrs["contrast_rows"]))))
+    if (found := _hypotheses_from_history(test)) is None:
+        raise DesignError("This test was saved without its contrasts' weights. Run the test again.")
+    return dict(zip(found.names, found.on_basis.rows))

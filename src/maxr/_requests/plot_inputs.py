@@ -153,7 +153,7 @@ def fitted_means(fit: xr.Dataset, model: Model, term: Term) -> tuple[Array, Arra
     members = [inside & (term.level_of == level) for level in range(len(term.cells))]
     members = [each if each.any() else term.level_of == level for level, each in enumerate(members)]
     rows = np.array([model.basis[each].mean(axis=0) for each in members])[:, None]
-    ends, blups = np.zeros((len(members), 1)), 0
+    ends, blups = np.zeros((len(members), 1)), np.zeros(())
     if term.is_random:
         if term.covariates:
             raise DesignError(f"{term.name!r} is a random slope. Draw its covariate, whose units are then joined.")

@@ -11,20 +11,17 @@ from maxr._analysis.set_scores import ScoresJob, contrasts_for, gene_scores, typ
 from maxr._arrays import Array
 from maxr._errors import DesignError, check_choice, check_count, listing, warn
 from maxr._parallel.threads import single_threaded_blas
-from maxr._requests.plain_inputs import measurements_of, model_of, per_gene_fit
+from maxr._requests.plain_inputs import measurements_of, model_of, per_gene_fit, tested_rows
 from maxr._requests.set_members import set_members
-from maxr._requests.tested_rows import tested_rows
 from maxr._stats.models.status import has_result
 from maxr._stats.testing.adjust import adjust
-from maxr._stats.testing.set_tests import SetResults, competitive, self_contained
+from maxr._stats.testing.set_tests import FEWEST_DF, SetResults, borrows, competitive, self_contained
 
 METHODS = ("competitive", "self-contained")
-_FEWEST_OTHERS, _FEWEST_DF = 2, 1.5
-_FEW_DF = (
-    "The replicates leave {df:.2g} df to measure how a set's genes move together in {contrast!r}, so hardly any set "
-    "can be found, and their order is mostly chance. The competitive test with correlation=0.01 ranks them better, but "
-    "its p-values may be far too small."
-)
+_FEWEST_OTHERS = 2
+_FEW_DF = "The replicates leave {df:.2g} df to measure how a set's genes move together in {contrast!r}, so "
+_BORROWED = "each set borrows that from the others, and p-values are too small for sets that are more correlated."
+_ALONE = "hardly any set can be found, and their order is mostly chance. The competitive test of 30 sets ranks better."
 
 
 def run_gene_sets(
@@ -36,7 +33,7 @@ def run_gene_sets(
     with single_threaded_blas(), np.errstate(all="ignore"):
         model, measurements = model_of(test), measurements_of(test)
         fit = per_gene_fit(test, model.random_part)
-        for (contrast, row), tested in zip(tested_rows(test, model).items(), has_result(fit["status"]).T):
+        for (contrast, row), tested in zip(tested_rows(test).items(), has_result(fit["status"]).T):
             if not tested.any():
                 continue
             weights = typical_weights(measurements, fit, tested, len(model.basis))
@@ -53,15 +50,18 @@ def run_gene_sets(
                 results = competitive(scores, members[kept], spread, correlation)
             else:
                 results = self_contained(scores, members[kept], spread)
-            if correlation is None and spread.df < _FEWEST_DF:
-                warn(_FEW_DF.format(contrast=contrast, df=spread.df))
+            if correlation is None and spread.df < FEWEST_DF:
+                so = _BORROWED if method == "competitive" and borrows(spread, int(kept.sum())) else _ALONE
+                warn(_FEW_DF.format(contrast=contrast, df=spread.df) + so)
             tables.append(_table(titles[kept], contrast, sizes[kept], results))
     if not tables:
         raise ValueError(
             f"No set has {min_size} genes with a result; the largest matches {int(matrix.sum(axis=1).max())} of the "
             "test's genes. Lower min_size, or give larger sets."
         )
-    return pd.concat(tables).sort_values("p", kind="stable", ignore_index=True)
+    table = pd.concat(tables).sort_values("p", kind="stable", ignore_index=True)
+    table.attrs["method"] = method  # for the report
+    return table
 
 
 def _checked(test: xr.Dataset, method: str, correlation: Any) -> float | None:

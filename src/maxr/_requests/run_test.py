@@ -23,6 +23,7 @@ from maxr._errors import DesignError, check_choice, listing, warn
 from maxr._requests.group_counts import with_groups
 from maxr._requests.plain_inputs import extended, measurements_of, per_gene_fit
 from maxr._requests.prior_table import with_prior
+from maxr._requests.source_cautions import source_cautions
 from maxr._stats.models.status import has_result
 
 _FEWEST_GENES = 30
@@ -114,6 +115,7 @@ def run_test(
         said += cautions.variable_hits(
             dataset["prior_variance"].to_numpy(), dataset.attrs["prior_df"], per_gene, results, options
         )
+    said += source_cautions(dataset, model, hypotheses)
     for message in said:
         warn(message)
     name = "+".join(term.name for term in terms)
@@ -125,6 +127,8 @@ def run_test(
     )
     comparisons = dict(zip(hypotheses.names, hypotheses.comparisons))
     dataset.attrs.update(cautions=json.dumps(said), comparisons=json.dumps(comparisons), lfc=options.lfc)
+    if hypotheses.on_basis.sizes.max() == 1:  # for gene sets
+        dataset.attrs["contrast_rows"] = json.dumps(hypotheses.on_basis.rows.tolist())
     arguments = {"term": written if contrast is not None else name, "contrast": contrast, "joint": joint}
     if plan is NO_SHUFFLES:
         return with_step(dataset, "test", **arguments, lfc=options.lfc, trend=trend)

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -26,12 +27,43 @@ def compiled(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """Compile a function that only compiled code calls, and that allocates nothing."""
-    return cast(Function, _jit(function, **_OPTIONS, no_cpython_wrapper=True, _nrt=False))
+    return cast(Function, _jit(function, **_OPTIONS, no_cpython_wrapper=True, _nrt=False, pipeline_class=_link_only()))
 
 
 def engine_entry(function: Function) -> Function:
-    """Compile an entry to the kernels package. It allocates nothing."""
+    """Compile a function that Python calls, and that uses the kernels package. It allocates nothing."""
     return _cached(function, _OPTIONS | {"_nrt": False})
+
+
+@cache
+def _link_only() -> Any:
+    """numba optimises each function, and makes machine code of it, and then again inside every caller above it.
+
+    Inner functions run only inside the entries, so this pipeline keeps their plain LLVM code for those to link.
+    """
+    from llvmlite import binding
+    from numba.core.codegen import JITCodeLibrary
+    from numba.core.compiler import Compiler
+
+    class LinkOnlyLibrary(JITCodeLibrary):
+        def _optimize_final_module(self) -> None:
+            pass
+
+        def _finalize_final_module(self) -> None:
+            self._finalized = True
+            whole = self._get_module_for_linking()
+            # numba still stores a pointer in each function's global "environment", so the stand-in has those.
+            names = [each.name for each in whole.global_variables if "NumbaEnv" in each.name]
+            self._final_module = binding.parse_assembly(
+                "".join(f'@"{name}" = common global i8* null\n' for name in names)
+            )
+            super()._finalize_final_module()
+
+    class LinkOnlyCompiler(Compiler):
+        def __init__(self, typing: Any, target: Any, library: Any, *more: Any) -> None:
+            super().__init__(typing, target, LinkOnlyLibrary(target.codegen(), "inner"), *more)
+
+    return LinkOnlyCompiler
 
 
 @cache
@@ -63,16 +95,36 @@ def _cached(function: Function, options: dict[str, Any]) -> Function:
             dispatcher = _jit(function, **options)
             with suppress(RuntimeError, OSError):  # a read-only install, and a read-only home
                 dispatcher._cache = _forgiving_cache()(function)
+            if "kernels" in Path(function.__code__.co_filename).parts and hasattr(dispatcher, "_compiler"):
+                _announce_before(dispatcher._compiler)
             made.setdefault(None, dispatcher)
         return made[None](*arguments)
 
     return cast(Function, call)
 
 
+def _announce_before(compiler: Any) -> None:
+    """numba turns to its compiler only when the cache has nothing."""
+    compile_now = compiler.compile
+
+    def announced(*arguments: Any) -> Any:
+        _announce()
+        return compile_now(*arguments)
+
+    compiler.compile = announced
+
+
+@cache
+def _announce() -> None:
+    print("maxr: compiling the mixed-model engine for this machine. It takes some seconds, once.", file=sys.stderr)
+
+
 def cache_key(function: Callable[..., Any], options: dict[str, Any]) -> str:
     """Of all that shapes the compiled code. numba itself notices only its version, the processor and the one file."""
     own = Path(function.__code__.co_filename)
-    files = [Path(__file__), *(sorted(own.parent.glob("*.py")) if own.parent.name == "kernels" else [own])]
+    folder = own.parent if own.parent.name == "kernels" else Path(__file__).parent / "models" / "kernels"
+    kernels = sorted(folder.glob("*.py")) if own.parent == folder or "_nrt" in options else []
+    files = [Path(__file__), own, *kernels]
     constants = {name: value for name, value in function.__globals__.items() if isinstance(value, int | float)}
     settings = {name: os.environ.get(f"NUMBA_{name}") for name in _NUMBA_SETTINGS}
     text = repr([sorted(each.items()) for each in (options, constants, settings)])

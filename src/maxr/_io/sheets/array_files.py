@@ -2,7 +2,6 @@
 
 import glob
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,7 @@ from maxr._io.sheets.names import stem, words
 from maxr._io.sheets.sheet import Sheet, design_grid, factor, read_sheet
 from maxr._io.text.source import PathLike, as_path
 from maxr._io.text.table import name_key
-from maxr._labels import as_text
+from maxr._labels import as_text, natural_key
 
 _FILE_COLUMNS = ("filename", "filenames", "file", "files", "names", "arraydatafile", "celfile")
 
@@ -31,10 +30,6 @@ def file_labels(paths: Sequence[Path]) -> list[str]:
         return stems
     shared = Path(os.path.commonpath([path.absolute().parent for path in paths]))
     return [path.absolute().relative_to(shared).as_posix() for path in paths]
-
-
-def _natural(path: Path) -> list[Any]:
-    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", str(path)))]
 
 
 class ArrayFiles:
@@ -68,9 +63,9 @@ class ArrayFiles:
             by_ending = (
                 [path for path in inside if path.name.lower().removesuffix(".gz").endswith(end)] for end in endings
             )
-            paths = sorted(next(filter(None, by_ending), []), key=_natural)
+            paths = sorted(next(filter(None, by_ending), []), key=natural_key)
         else:
-            paths = sorted(map(Path, glob.glob(str(as_path(files)))), key=_natural)  # noqa: PTH207 - it may be absolute
+            paths = sorted(map(Path, glob.glob(str(as_path(files)))), key=natural_key)  # noqa: PTH207 - it may be absolute
         if not paths:
             raise FileFormatError(
                 f"No files were found at {files!r}. Give a folder, a pattern such as '*{endings[0]}', or a list."

@@ -25,7 +25,7 @@ def medians(values: Array, counts: Array | None) -> Array:
 
 def _by_network(values: Array) -> Array:
     wires, spare = list(np.array(np.moveaxis(values, -1, 0), order="C")), np.empty(values.shape[:-1])
-    for low, high in _comparisons(len(wires)):
+    for low, high in comparisons(len(wires)):
         np.minimum(wires[low], wires[high], out=spare)
         np.maximum(wires[low], wires[high], out=wires[high])
         wires[low], spare = spare, wires[low]
@@ -33,7 +33,7 @@ def _by_network(values: Array) -> Array:
 
 
 @cache
-def _comparisons(n: int) -> list[tuple[int, int]]:
+def comparisons(n: int) -> list[tuple[int, int]]:
     """Batcher's odd-even merge sort, without the comparisons that the middle places do not depend on."""
     pairs = []
     for level in range((n - 1).bit_length()):

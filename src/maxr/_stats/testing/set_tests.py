@@ -11,6 +11,7 @@ from maxr._stats.testing.moderate import VariancePrior
 # What fry counts a variance as, per df, once its largest square is left out.
 _TRIMMED_DF = 0.92
 _CELLS_AT_ONCE = 2**22
+FEWEST_DF, _FEWEST_SETS, _MOST_BORROWED_DF = 1.5, 30, 10
 
 
 class Spread(Protocol):
@@ -39,6 +40,11 @@ class SetResults(NamedTuple):
     p: Array
 
 
+def borrows(spread: Spread, n_sets: int) -> bool:
+    """One df says next to nothing about a set's own correlation, so it is shrunk toward that of sets of its size."""
+    return spread.df < FEWEST_DF and n_sets >= _FEWEST_SETS
+
+
 def competitive(genes: GeneScores, sets: Any, spread: Spread, given: float | None) -> SetResults:
     """Wu and Smyth (2012). `sets` is a sparse (set, member) matrix of ones."""
     prior, total, size = VariancePrior.learn(genes.variance, genes.df), len(genes.df), sets.sum(axis=1)
@@ -51,13 +57,16 @@ def competitive(genes: GeneScores, sets: Any, spread: Spread, given: float | Non
     df: Array | float
     if given is not None:
         correlation, df, inflation = np.full(len(size), given), np.inf, 1 + (size - 1) * given
-    elif spread.is_mixed:
+    elif spread.is_mixed or borrows(spread, len(size)):
         # On a stratum's few df, camera's floor and its unmoderated scale would each bring a size of 5% under 2%.
         noise, df = _variance_of_sums(genes, sets, 1 / np.sqrt(moderated[genes.member]), spread)
         correlation, inflation = (
             _correlation(genes, sets, spread)[0],
             noise / size / np.mean(genes.variance / moderated),
         )
+        if borrows(spread, len(size)):
+            among_sets = VariancePrior.learn(inflation, df, np.log(size))
+            inflation, df = np.fmax(among_sets.posterior(inflation, df), 1), df + min(among_sets.df, _MOST_BORROWED_DF)
     else:
         correlation, df = _correlation(genes, sets, spread)
         inflation = np.fmax(1 + (size - 1) * correlation, 1)

@@ -66,6 +66,15 @@ def log(vector: Any) -> Any:
     return np.log(vector)
 
 
+def smaller(a: Any, b: Any) -> Any:
+    """In every lane. Neither may be NaN."""
+    return np.minimum(a, b)
+
+
+def larger(a: Any, b: Any) -> Any:
+    return np.maximum(a, b)
+
+
 class _Vector(types.Type):
     alignment = 8
 
@@ -127,3 +136,19 @@ def _define_arithmetic(operation: Any, instruction: str) -> None:
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     _define_arithmetic(getattr(operator, _name), _instruction)
     _define_arithmetic(getattr(operator, "i" + _name), _instruction)
+
+
+def _define_choice(function: Any, intrinsic: str) -> None:
+    """Not a comparison and a select, which LLVM turns into masked stores, several times slower on AMD."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_IR_VECTOR, [_IR_VECTOR] * 2)
+        chooser = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{intrinsic}.v{WIDTH}f64")
+        return builder.call(chooser, arguments, fastmath=("nnan", "nsz"))
+
+    typed(function, lambda a, b: _VECTOR)
+    lower_builtin(function, _Vector, _Vector)(lower)
+
+
+_define_choice(smaller, "minnum")
+_define_choice(larger, "maxnum")

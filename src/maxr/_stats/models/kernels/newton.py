@@ -14,7 +14,7 @@ from maxr._stats.models.kernels.grid import DIAGONAL, VARIANCE, Chart, Grid
 from maxr._stats.models.kernels.lanes import WIDTH
 from maxr._stats.models.kernels.likelihood import differentiate
 from maxr._stats.models.kernels.problem import Problem, Workspace, load_gene, workspace
-from maxr._stats.models.kernels.scanning import scan
+from maxr._stats.models.kernels.scanning import LOGDET, RSS, scan_padded
 from maxr._stats.models.kernels.starts import Starts, find_starts
 from maxr._stats.models.kernels.views import at_run_time, by_pointer, c_ordered
 
@@ -78,19 +78,16 @@ def maximise(problem: Problem, chart: Chart, grid: Grid, zeroed: Array, ceiling:
         jacobian=np.zeros((k + 1, k)),
         free=np.zeros(k, bool),
     )
-    starts = find_starts(grid, *_scores(problem, chart.ratios(grid.positions), zeroed, restricted))
+    starts = _starts(problem, chart, grid, zeroed, restricted)
     _maximise(c_ordered(problem), workspace(problem), starts, c_ordered(search), restricted, out)
     positions = np.where((chart.kinds != VARIANCE) & (np.abs(out.ratios) < _NEARLY_ZERO), 0.0, out.ratios)
     return out._replace(ratios=chart.ratios(positions) / problem.mean_weight[problem.pattern, None])
 
 
-def _scores(problem: Problem, ratios: Array, zeroed: Array, restricted: bool) -> tuple[Array, Array]:
-    """(gene, point) y'Py times the determinant's share, which is the same for all genes of a pattern; and the df."""
+def _starts(problem: Problem, chart: Chart, grid: Grid, zeroed: Array, restricted: bool) -> Starts:
     dof = problem.dof(restricted)
-    scanned, one_gene = scan(problem, ratios, zeroed=zeroed, restricted=restricted), np.zeros(len(dof), dtype=int)
-    one_gene[problem.pattern] = np.arange(len(problem.pattern))
-    shares = np.exp(scanned.logdet[one_gene] / dof[:, None])
-    return scanned.rss * (shares if len(dof) == 1 else shares[problem.pattern]), dof[problem.pattern]
+    scanned, first = scan_padded(problem, chart.ratios(grid.positions), zeroed=zeroed, restricted=restricted)
+    return find_starts(grid, scanned[RSS], np.exp(scanned[LOGDET, first] / dof[:, None]), problem.pattern, dof)
 
 
 @inner

@@ -38,10 +38,25 @@ def scan(
     width: int = 0,
     *,
     own: Array | None = None,
+) -> Scan:
+    """Each gene adds its `own` to the (point, term) `ratios`, and divides by its mean weight."""
+    flat, first = scan_padded(problem, ratios, width, own=own)
+    found = Scan(*flat[:, :, : len(ratios)], *[np.empty((0, 0))] * (0 if width else 3))
+    return (
+        found if problem.has_blocks or own is not None else found._replace(logdet=found.logdet[first[problem.pattern]])
+    )
+
+
+def scan_padded(
+    problem: Problem,
+    ratios: Array,
+    width: int = 0,
+    *,
+    own: Array | None = None,
     zeroed: Array | None = None,
     restricted: bool = True,
-) -> Scan:
-    """Each gene adds its `own` to the (point, term) `ratios`, and divides by its mean weight.
+) -> tuple[Array, Array]:
+    """(quantity, gene, point) in whole vectors, and each pattern's first gene, which alone is sure to have LOGDET.
 
     `zeroed` (pattern, term) ratios stay at zero.
     """
@@ -57,7 +72,9 @@ def scan(
         vectors.reshape(*shape[:2], shape[2] * WIDTH),
     )
     _scan(c_ordered(problem), workspace(problem), c_ordered(points), restricted, width)
-    return Scan(*points.flat[:, :, :n_points], *[np.empty((0, 0))] * (0 if width else 3))
+    first = np.zeros(len(problem.gram), dtype=int)
+    first[problem.pattern[::-1]] = np.arange(n_genes)[::-1]
+    return points.flat, first
 
 
 @inner
@@ -66,7 +83,7 @@ def _solve_genes(
 ) -> None:
     """With a point factorised in each lane, take some genes of one pattern through the factors."""
     swept, weight, vectors, out = lanes(work.swept), lanes(work.weight), lanes(work.vectors), lanes(points.vectors)
-    cross, logdet = problem.cross, lanes(work.fit)[0]
+    cross, out[LOGDET, start, chunk] = problem.cross, lanes(work.fit)[0]
     n_strata, last = cross.shape[1], cross.shape[2] - 1
     for gene in range(start, stop, 2):  # two genes at a time hide each other's latency
         other = min(gene + 1, stop - 1)
@@ -86,7 +103,6 @@ def _solve_genes(
             vectors[1, i] = b
             rss_a += a * a * swept[i, i]
             rss_b += b * b * swept[i, i]
-        out[LOGDET, gene, chunk] = out[LOGDET, other, chunk] = logdet
         for side in range(other - gene + 1 if width else 0):
             explained, variance = splat(0.0), 0.0 - swept[last - 1, last - 1]
             for i in range(last - width, last):

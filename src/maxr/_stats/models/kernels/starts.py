@@ -27,38 +27,43 @@ class Starts(NamedTuple):
 
 
 class _Scores(NamedTuple):
-    scores: Array  # (gene, point): y'Py times the determinant's share, so lower is better
-    dof: Array  # (gene,)
+    rss: Array  # (gene, point): y'Py
+    shares: Array  # (pattern, point): the determinant's
+    pattern: Array  # (gene,)
+    dof: Array  # (pattern,)
+    scores: Array  # (point,): one gene's y'Py times the share, so lower is better
     lifted: Array  # (candidate, term)
     height: Array  # (candidate,): its lifted score
     is_peak: Array
 
 
-def find_starts(grid: Grid, scores: Array, dof: Array) -> Starts:
-    n_genes, n_points = scores.shape
+def find_starts(grid: Grid, rss: Array, shares: Array, pattern: Array, dof: Array) -> Starts:
+    n_genes, n_points = len(rss), len(grid.positions)
     starts = Starts(np.zeros(n_genes, dtype=np.int64), np.empty((n_genes, _MOST_STARTS, grid.positions.shape[1])))
     starts.position[:, 0] = grid.positions[0]  # for a gene with no score
-    state = _Scores(scores, dof, np.zeros(grid.positions.shape), np.zeros(n_points), np.zeros(n_points, dtype=bool))
+    scratch = np.zeros(n_points), np.zeros(grid.positions.shape), np.zeros(n_points), np.zeros(n_points, dtype=bool)
+    state = _Scores(rss, shares, pattern, dof, *scratch)
     _find_starts(c_ordered(grid), c_ordered(state), starts)
     return starts
 
 
 @inner
-def _list_candidates(grid: Grid, scan: _Scores, row: int, dof: float) -> int:
+def _list_candidates(grid: Grid, scan: _Scores, gene: int, dof: float) -> int:
     """Lift every point near the best along each term in which it beats both neighbours."""
     scores, positions, neighbours = scan.scores, grid.positions, grid.neighbours
-    limit, n_candidates = math.inf, 0
+    limit, n_candidates, pattern = math.inf, 0, scan.pattern[gene]
     for point in range(len(positions)):
-        limit = scores[row, point] if scores[row, point] < limit else limit
+        score = scores[point] = scan.rss[gene, point] * scan.shares[pattern, point]
+        limit = score if score < limit else limit
     limit *= 1.0 + _MARGIN / dof + _MARGIN_PER_DOF
     for point in range(len(positions)):
-        score = scores[row, point]
+        score = scores[point]
         if not score <= limit:
             continue
         height, is_peak = score, True
         for k in range(positions.shape[1]):
             below, above, position = neighbours[point, k, 0], neighbours[point, k, 1], positions[point, k]
-            fall, rise = scores[row, below] - score, scores[row, above] - score
+            fall, rise = scores[below] - score, scores[above] - score
             if not (rise >= 0.0 and (fall > 0.0 or below == point)):
                 is_peak = False
             elif below != point and above != point:
@@ -108,5 +113,6 @@ def _choose(scan: _Scores, n_candidates: int, dof: float, starts: Starts, gene: 
 @engine_entry
 def _find_starts(points: Grid, state: _Scores, out: Starts) -> None:
     grid, scan, starts = by_pointer(points), by_pointer(state), by_pointer(out)
-    for gene in range(len(scan.dof)):
-        _choose(scan, _list_candidates(grid, scan, gene, scan.dof[gene]), scan.dof[gene], starts, gene)
+    for gene in range(len(scan.pattern)):
+        dof = scan.dof[scan.pattern[gene]]
+        _choose(scan, _list_candidates(grid, scan, gene, dof), dof, starts, gene)
