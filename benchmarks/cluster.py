@@ -53,7 +53,8 @@ def out_of_memory() -> Iterator[Row]:
         values.rename("values").to_zarr(folder, consolidated=False, encoding={"values": {"compressors": None}})
         setup = f"from workloads import *; values = xr.open_zarr({folder!r}, consolidated=False)['values']"
         for title, work in {
-            "Mixed fit and 10 shuffles": "maxr.MAData.from_xarray(np.log2(values)).fit(DONORS).matest('condition', n_perm=10)",
+            "Mixed fit and 10 shuffles": "fit = maxr.MAData.from_xarray(np.log2(values)).fit(DONORS)\n"
+            "fit.matest('condition', n_perm=10)",
             "`Counts.create_data`, mixed": "maxr.Counts.from_xarray(values).create_data(DONORS)",
         }.items():
             elapsed, _, peak = in_new_process(work, setup)

@@ -91,7 +91,8 @@ def fake_labels(n_labellings: int = 40) -> list[dict]:
     """Half of each experiment's units get one label, at random. A reference channel gets none."""
     rows = []
     for name, data, formula, unit in _real():
-        units = data.design[unit].astype(str).where(~data.to_xarray()["reference"].to_numpy().ravel())
+        grid = data.to_xarray()
+        units = data.design[unit].astype(str).where(~grid["reference"].to_numpy()[grid["present"].to_numpy()])
         levels = units.dropna().unique()
         for run in range(n_labellings):
             fake = units.map(dict(zip(levels, np.random.default_rng(run).permutation(len(levels)) % 2))).map(

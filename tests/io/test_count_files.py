@@ -120,6 +120,8 @@ def test_a_cut_off_file_is_refused(pattern, share, tmp_path):
     "text",
     [
         COUNTS.to_csv(),
+        COUNTS.assign(gene=GENES).to_csv(index=False),
+        COUNTS.assign(blank="").reset_index(names="gene")[["blank", "gene", *NAMES]].to_csv(index=False),
         COUNTS.to_csv(sep=" ", index_label=False),
         COUNTS.reset_index(names="gene").to_csv(),
         COUNTS.assign(Total=5, Length=LENGTH, symbol="x", entrez=range(8)).to_csv(sep=";", index_label="ID"),
@@ -164,6 +166,15 @@ def test_stars_strand_must_be_given_where_the_counts_do_not_show_it(tmp_path):
         assert list(table(maxr.read_counts(tmp_path, column=column))["a"]) == list(times * y)
 
 
+def test_a_file_with_no_header_keeps_its_first_gene(tmp_path):
+    (tmp_path / "a").write_text("Counts of May\n\n" + rows(GENES, COUNTS["s1"]) + HTSEQ_END)
+    assert list(maxr.read_counts(tmp_path / "a").genes.index) == GENES
+    for gap in ("n/a", ""):
+        (tmp_path / "a").write_text(rows(GENES, [gap, *COUNTS["s1"][1:]]) + HTSEQ_END)
+        with pytest.raises(maxr.FileFormatError, match="line 1.*missing"):
+            maxr.read_counts(tmp_path / "a")
+
+
 def test_files_are_aligned_by_gene(tmp_path):
     path = write(tmp_path, "{}.txt")[2]
     path.write_text(rows(GENES[::-1], COUNTS["s10"].to_numpy()[::-1]))
@@ -187,3 +198,13 @@ def test_transcripts_are_summed_and_scaled_for_length(header, tmp_path):
         maxr.read_counts(tmp_path, tx2gene=dict(zip(GENES[:6], genes)))
     with pytest.raises(maxr.FileFormatError, match="such as 'G1'"):
         maxr.read_counts(tmp_path, tx2gene={"ENST1": "ENSG1"})
+
+
+def test_a_lone_file_whose_tpm_fall_short_is_doubted(tmp_path):
+    path = write(tmp_path, "{}/quant.sf")[0]
+    path.write_text(short := "".join(path.read_text().splitlines(keepends=True)[:5]))
+    with pytest.warns(UserWarning, match="rows are missing"):
+        maxr.read_counts(path)
+    path.write_text(short[:-2])
+    with pytest.raises(maxr.FileFormatError, match="cut off"):
+        maxr.read_counts(path)

@@ -60,7 +60,7 @@ def publish(analyse: Callable[[], Tests], folder: str, gmt: str | None = None, g
 
 
 def _best_column(test: Tests, sets: Mapping[str, Sequence[str]]) -> str:
-    genes = annotation_table(dataset_of(next(iter(test.values())) if isinstance(test, Groups) else test))
+    genes = annotation_table(dataset_of(test if isinstance(test, MATest) else next(iter(test.values()))))
     names = {name for members in sets.values() for name in members}
     found = {
         name: len(names.intersection(column.astype(str).str.replace(r";.*", "", regex=True)))

@@ -84,7 +84,7 @@ class MATest(Designed):
     def prior(self) -> xr.Dataset:
         """Fb's prior. A gene lies at a ``point`` with the chance ``mass``.
 
-        There each component's variance is ``ratio`` times the residual's, over the gene's mean weight if it has weights.
+        There each component's variance is ``ratio`` times the residual's, over the gene's mean weight, if any.
         The residual's is scaled inverse chi-square on ``df``, around the gene's ``variance`` times ``scale``. A ratio
         is NaN where genes keep their own. ``trend`` is what ``variance`` follows.
         """

@@ -1,5 +1,6 @@
 """One file of counts: which program wrote it, and which of its rows and columns are genes and samples."""
 
+import itertools
 import re
 from collections.abc import Collection
 from pathlib import Path
@@ -63,12 +64,12 @@ class CountFile(NamedTuple):
     counts: Array  # (gene, column)
     abundance: Array | None = None  # (gene,)
     length: Array | None = None  # (gene,), of transcripts
+    ends_in_newline: bool = True
 
 
 def read_count_file(path: Path, column: str | int | None, known_samples: Collection[str]) -> CountFile:
     text = Text(path)
-    first = next((i for i in range(len(text.lines)) if not text.is_blank(i) and not _is_comment(text, i)), 0)
-    table = _table(text, first, known_samples)
+    table = _table(text, known_samples)
     keys = {name_key(name) for name in table.names}
     for program in _QUANTIFIERS:
         if {name_key(name) for name in (program.ids, *program.counts)} <= keys:
@@ -76,29 +77,45 @@ def read_count_file(path: Path, column: str | int | None, known_samples: Collect
     return _by_columns(path, table, column)
 
 
-def _is_comment(text: Text, index: int) -> bool:
-    return text.lines[index].startswith(b"#") and (text.lines[index][1:2] == b" " or len(set(text.cells(index))) < 3)
+def _top_rows(text: Text) -> tuple[int, list[str], list[str]]:
+    """The table's first line, below any comments and titles; its cells; and those of the next."""
+    head = {i: text.cells(i) for i in itertools.islice((i for i in range(len(text.lines)) if not text.is_blank(i)), 50)}
+    widths = {i: max((k + 1 for k, cell in enumerate(cells) if cell), default=0) for i, cells in head.items()}
+    usual = np.median(list(widths.values()))
+    lines = [i for i in head if widths[i] >= max(min(2, usual), 0.6 * usual) and not text.lines[i].startswith(b"# ")]
+    first, second = (lines or list(head))[0], (lines or list(head))[:2][-1]
+    if first - 1 in head and _are_alike(
+        head[first - 1][0], head[first][0]
+    ):  # no title, but a gene that lacks its counts
+        return first - 1, head[first][: widths[first]], head[first][: widths[first]]
+    return first, head[first][: widths[first]], head[second][: widths[second]]
 
 
-def _table(text: Text, first: int, known_samples: Collection[str]) -> Table:
+def _are_alike(name: str, other: str) -> bool:
+    return re.sub(r"\d", "0", name) == re.sub(r"\d", "0", other) and not looks_numeric(name)
+
+
+def _is_a_gene(cells: list[str], below: list[str], known_samples: Collection[str]) -> bool:
     """HTSeq and STAR write no header, and samples may be named by numbers."""
-    cells = text.cells(first)
-    while cells and not cells[-1]:
-        cells.pop()
-    below = next((text.cells(i) for i in range(first + 1, len(text.lines)) if not text.is_blank(i)), cells)
+    if cells[:1] == [_STAR_SUMMARY[0]]:
+        return True
+    if len(cells) < 2 or len(cells) < len(below) or _ID_LIKE.fullmatch(name_key(cells[0])):
+        return False
     numbers = [cell for cell in cells[1:] if looks_numeric(cell)]
-    is_row = len(cells) > 1 and looks_numeric(cells[-1]) and not _ID_LIKE.fullmatch(name_key(cells[0]))
-    is_row &= [*map(looks_numeric, cells[1:])] == [*map(looks_numeric, below[1 : len(cells)])] and not any(
-        below[len(cells) :]
-    )
     if len(numbers) > 1 and len(set(numbers)) == len(numbers) and set(numbers) <= set(known_samples):
-        is_row = False
-    if cells[:1] == [_STAR_SUMMARY[0]] or is_row:
-        text.lines[:first] = [b""] * first
-        text.lines.append(text.separator.join(b"column %d" % (k + 1) for k in range(len(cells))))
-        return Table(text, -1, len(text.lines) - 1)
+        return False
+    return _are_alike(cells[0], below[0]) or (
+        looks_numeric(cells[-1]) and [*map(looks_numeric, cells[1:])] == [*map(looks_numeric, below[1:])]
+    )
+
+
+def _table(text: Text, known_samples: Collection[str]) -> Table:
+    first, cells, below = _top_rows(text)
     text.lines[:first] = [b""] * first
-    return Table.find(text, {name_key(program.ids) for program in _QUANTIFIERS} | {"geneid", "gene"})
+    if not _is_a_gene(cells, below, known_samples):
+        return Table.find(text, {name_key(program.ids) for program in _QUANTIFIERS} | {"geneid", "gene"})
+    text.lines.append(text.separator.join(b"column %d" % (k + 1) for k in range(len(cells))))
+    return Table(text, -1, len(text.lines) - 1)
 
 
 def _one_sample(path: Path, table: Table, program: Quantifier, column: str | int | None) -> CountFile:
@@ -112,14 +129,16 @@ def _one_sample(path: Path, table: Table, program: Quantifier, column: str | int
     kept = _gene_rows(table, ids, numbers[:, : len(wanted)], wanted)
     genes = pd.DataFrame({table.names[k]: cells for k, cells in zip(described[1:], annotation)}, ids)[kept]
     abundance, length = (*numbers[kept, len(wanted) :].T, None, None)[:2]
-    if abundance is not None and 0 < abundance.sum() < 0.99e6:
-        fault = f"The TPM of {path} add up to {abundance.sum():,.0f}, and {program.name}'s always to a million"
-        if not table.text.ends_in_newline:
-            raise FileFormatError(f"{fault}. The file seems cut off: copy it again.")
-        warn(f"{fault}, so rows are missing. Unless you removed them, the file is cut off: copy it again.")
     genes = genes.rename(columns={"gene_id": "parent_gene"})
     return CountFile(
-        path, program.name, genes, list(STRANDS) * is_star, numbers[kept, : len(wanted)], abundance, length
+        path,
+        program.name,
+        genes,
+        list(STRANDS) * is_star,
+        numbers[kept, : len(wanted)],
+        abundance,
+        length,
+        table.text.ends_in_newline,
     )
 
 
@@ -134,22 +153,15 @@ def _by_columns(path: Path, table: Table, column: str | int | None) -> CountFile
     keys, cells, has_header = [name_key(name) for name in table.names], table.sample[1], table.header_line >= 0
     filled = [k for k in range(len(keys)) if not set(cells[:, k]) <= {""}]
     numeric = [k for k in filled if table.is_numeric(k) and not set(cells[:, k]) <= MISSING]
-    row_numbers = np.array_equal(cells[:, 0], (table.sample[0] + (cells[0, 0] == "1")).astype(str))
-    numbered = (
-        row_numbers
-        and keys[0] in ("", "unnamed0", "x", "index")
-        and len(keys) > 2
-        and (1 not in numeric or keys[1] in _IDS)
-    )
-    id_place = next(
-        (keys.index(key) for key in _IDS if key in keys[:4] and _is_unique(cells[:, keys.index(key)])), int(numbered)
-    )
-    first_cells = set(cells[:1, 0])
-    if not has_header and first_cells == {_STAR_SUMMARY[0]} and len(numeric) == len(STRANDS):
+    if _are_row_numbers(table, filled[0]) and len(filled) > 2 and (filled[1] not in numeric or keys[filled[1]] in _IDS):
+        filled, numeric = filled[1:], numeric[1:]
+    id_place = _id_column(table, filled, numeric)
+    numeric = [k for k in numeric if k != id_place]
+    if not has_header and cells[0, id_place] == _STAR_SUMMARY[0] and len(numeric) == len(STRANDS):
         program, samples = "STAR", numeric
     else:
         program = "featureCounts" if set(_POSITIONS) <= set(keys) else PLAIN
-        samples = [k for k in numeric if k not in (0, id_place) and not _NO_SAMPLE.fullmatch(keys[k])]
+        samples = [k for k in numeric if not _NO_SAMPLE.fullmatch(keys[k])]
         samples = (
             [k for k in samples if not _NOT_COUNTS.search(table.names[k])]
             if column is None
@@ -159,7 +171,7 @@ def _by_columns(path: Path, table: Table, column: str | int | None) -> CountFile
         raise FileFormatError(
             f"{path} has no column of raw counts, only {listing(table.names, 12)}. Give a table of genes x samples."
         )
-    unwanted = {*samples, id_place, *[0] * numbered, *(k for k in numeric if _NOT_COUNTS.search(table.names[k]))}
+    unwanted = {*samples, id_place, *(k for k in numeric if _NOT_COUNTS.search(table.names[k]))}
     described = [
         k for k in filled if k not in unwanted and not (program == "featureCounts" and keys[k] in _POSITIONS[:4])
     ]
@@ -185,8 +197,21 @@ def _by_columns(path: Path, table: Table, column: str | int | None) -> CountFile
     return CountFile(path, program, genes, [] if by_file else headers, counts[kept])
 
 
-def _is_unique(cells: Array) -> bool:
-    return len(set(cells)) > 0.9 * len(cells)
+def _are_row_numbers(table: Table, column: int) -> bool:
+    rows, cells = table.sample[0], table.sample[1][:, column]
+    unnamed = name_key(table.names[column]) in ("", "unnamed0", "x", "index")
+    return unnamed and np.array_equal(cells, (rows + (cells[0] == "1")).astype(str))
+
+
+def _id_column(table: Table, filled: list[int], numeric: list[int]) -> int:
+    """One with the name of an ID; or else the first that can be no sample; or else the first."""
+    keys, cells = [name_key(name) for name in table.names], table.sample[1]
+    distinct = [k for k in filled if len(set(cells[:, k])) > 0.9 * len(cells)]
+    named = [k for key in _IDS for k in distinct if keys[k] == key]
+    labels = [k for k in filled if k not in numeric or _ID_LIKE.fullmatch(keys[k])]
+    if not labels and filled[0] not in distinct:
+        raise FileFormatError(f"{table.text.name} has no column that names the genes. Put their IDs in the first.")
+    return (named or [k for k in labels if k in distinct or k == filled[0]] or filled)[0]
 
 
 def _typed(cells: Array) -> Array:

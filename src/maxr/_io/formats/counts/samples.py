@@ -92,7 +92,18 @@ def _common_genes(files: list[CountFile]) -> pd.DataFrame:
                 f"{file.path} has {len(own):,} genes, and lacks {listing(ids[~ids.isin(own)], 2) or 'some'} of the "
                 f"{len(ids):,} in {fullest.path}. {cause}."
             )
+    if len(files) == 1 and fullest.abundance is not None:
+        _check_whole(fullest, fullest.abundance.sum())
     return fullest.genes
+
+
+def _check_whole(file: CountFile, total: float) -> None:
+    """A lone file has no others to show that it is short."""
+    if 0.01e6 < total < 0.99e6:
+        fault = f"The TPM of {file.path} add up to {total:,.0f}, and {file.program}'s always to a million"
+        if not file.ends_in_newline:
+            raise FileFormatError(f"{fault}. The file seems cut off: copy it again.")
+        warn(f"{fault}, so rows are missing. Unless you removed them, the file is cut off: copy it again.")
 
 
 def _order(file: CountFile, ids: pd.Index) -> Any:
