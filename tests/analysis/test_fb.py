@@ -54,7 +54,8 @@ def test_it_agrees_with_the_dense_formulas(trial, term):
 def test_the_table_of_tails_and_its_inverse(q):
     df, f = np.array([1.3, 4, 17.7, 400]), np.geomspace(1e-6, 300, 200)
     exact = stats.f.sf(f, q, df[:, None])
-    assert_allclose(tails(df[:, None] * np.log1p(q * f / df[:, None]), q, df), exact, rtol=0.02 if q > 2 else 0.003)
+    found = tails(df[:, None] * np.log1p(q * f / df[:, None]), q, df, np.arange(4)[:, None])
+    assert_allclose(found, exact, rtol=0.02 if q > 2 else 0.003)
     assert_allclose(statistic_of(exact, q, df[:, None])[exact < 0.999], np.broadcast_to(f, exact.shape)[exact < 0.999])
 
 

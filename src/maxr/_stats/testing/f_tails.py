@@ -22,14 +22,14 @@ def _row(q: int, step: int) -> Array:
     return np.log(scipy.special.betainc(df / 2, q / 2, np.exp(-(z**2) / df))) + z**2 / 2
 
 
-def tails(z_squared: Array, q: int, df: Array) -> Array:
-    """(gene, point) tails, for each gene's `df`."""
+def tails(z_squared: Array, q: int, df: Array, gene: Array) -> Array:
+    """`gene` says which of the `df` each value has."""
     steps, which = np.unique(np.round(np.log(df) / _DF_STEP).astype(int), return_inverse=True)
     table, z = np.concatenate([_row(q, step) for step in steps.tolist()]), np.sqrt(z_squared)
     place = _NODES * z / (z + _BEND)
     node = place.astype(np.intp)
     place -= node
-    node += (which * (_NODES + 2))[:, None]
+    node += (which * (_NODES + 2))[gene]
     place *= np.diff(table, append=0).take(node, mode="clip")
     return np.exp(table.take(node, mode="clip") + place - z_squared / 2)
 

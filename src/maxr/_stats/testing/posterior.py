@@ -16,7 +16,9 @@ from maxr._stats.testing.f_tails import TINY, statistic_of, tails
 from maxr._stats.testing.ratio_points import Points, positions_of
 from maxr._stats.testing.ratio_prior import RatioPrior
 
-_CELLS_AT_ONCE = 2**15  # which stay in the processor's cache
+_CELLS_AT_ONCE = 2**17
+# A point is left out if the log of its weight is this far below what the likeliest point alone adds to p.
+_NEGLIGIBLE = 16.0
 # Nearer to zero than this, t is taken from the estimate: the mixture's own centre is only found to first order.
 _SMALL_T = 0.25
 
@@ -28,6 +30,20 @@ class Averaged(NamedTuple):
     df: Array
     effect: Array
     se: Array
+
+
+class _Cells(NamedTuple):
+    """The pairs of a gene and a point that count, gene by gene."""
+
+    gene: Array
+    point: Array
+    first: Array  # (gene,): its first cell
+    weight: Array  # the posterior
+    squares: Array  # the prior's sum of squares and y'Py together
+    logs: Array  # of `squares`
+    explained: Array
+    estimate: Array
+    variance: Array
 
 
 def own_ratios(layout: Layout, parameters: Array, mean_weight: Array) -> Array:
@@ -69,56 +85,69 @@ def average(
     own = own_ratios(layout, parameters, problem.mean_weight[problem.pattern])
     problem = problem if problem.has_blocks else reduced(problem, width, with_estimates=True)
     at_own = scan_points(problem, layout, np.zeros((1, own.shape[1])), own, width)
-    at_points = scan_points(problem, layout, points.ratios, own * points.own, width)
     own_positions = positions_of(layout, own)
     by_gene = prior.log_variance + prior.log_scales(own_positions * points.own[: own_positions.shape[1]])
-    by_point = np.exp(prior.log_scales(positions_of(layout, points.ratios)))
-    by_own = np.exp(prior.log_scales(own_positions * ~points.own[: own_positions.shape[1]]))
+    by_point = prior.log_scales(positions_of(layout, points.ratios))
+    by_own = prior.log_scales(own_positions * ~points.own[: own_positions.shape[1]])
     # Where a ratio is plugged in, what is not known of it costs df, as it does for Satterthwaite.
     gain = (prior.df + dof) / dof
     own_df, df = (np.clip(np.nan_to_num(dof if each is None else each), 1, dof) * gain for each in dfs)
     parts = []
     for genes in np.array_split(np.arange(len(dof)), 1 + len(dof) * len(by_point) // _CELLS_AT_ONCE):
         rows = slice(genes[0], genes[-1] + 1)
-        scanned = Scan(*(np.hstack([ours[rows], theirs[rows]]) for ours, theirs in zip(at_points, at_own)))
-        scales = np.c_[np.broadcast_to(by_point, (len(genes), len(by_point))), by_own[rows]]
-        each_df = np.c_[np.broadcast_to(df[rows, None], (len(genes), len(by_point))), own_df[rows]]
-        prior_squares = scales * (prior.df * np.exp(by_gene[rows]))[:, None]
-        parts.append(_mixture(scanned, prior.of(rows), prior_squares, dof[rows], each_df, width, lfc))
+        some = problem._replace(cross=problem.cross[rows], pattern=problem.pattern[rows])
+        at_points = scan_points(some, layout, points.ratios, own[rows] * points.own, width)
+        log_scales = np.c_[np.broadcast_to(by_point, (len(genes), len(by_point))), by_own[rows]] + by_gene[rows, None]
+        scales = np.c_[np.outer(np.exp(by_gene[rows]), np.exp(by_point)), np.exp(log_scales[:, -1])]
+        scanned = Scan(*(np.hstack([ours, theirs[rows]]) for ours, theirs in zip(at_points, at_own)))
+        cells = _weigh(scanned, prior.of(rows), log_scales, prior.df * scales, dof[rows])
+        each_df = np.where(cells.point == len(by_point), own_df[rows][cells.gene], df[rows][cells.gene])
+        parts.append(_mixture(cells, prior.df + dof[rows], df[rows], each_df, width, lfc))
     p, p_beyond, df, effect, central = map(np.concatenate, zip(*parts))
     return _as_statistic(p, p_beyond, df, effect, central, width, lfc)
 
 
-def _mixture(
-    scanned: Scan, prior: RatioPrior, prior_squares: Array, dof: Array, df: Array, width: int, lfc: float
-) -> tuple[Array, ...]:
-    """p; p beyond `lfc`; the df; the estimate; and its scale at the centre, or with several df the mean F."""
-    squares, total = prior_squares + scanned.rss, (prior.df + dof)[:, None]
+def _weigh(scanned: Scan, prior: RatioPrior, log_scales: Array, prior_squares: Array, dof: Array) -> _Cells:
+    squares, total, genes = prior_squares + scanned.rss, prior.df + dof, np.arange(len(dof))
     logs = np.log(squares)
-    weights = (prior.df * np.log(prior_squares) - total * logs - scanned.logdet) / 2 + np.log(prior.gene_masses())
-    weights = np.exp(weights - weights.max(axis=1, keepdims=True))
-    weights /= weights.sum(axis=1, keepdims=True)
+    heights = (prior.df * log_scales - total[:, None] * logs - scanned.logdet) / 2 + np.log(prior.gene_masses())
+    best = genes, heights.argmax(axis=1)
+    log_tail = -total / 2 * np.log1p(scanned.explained[best] / squares[best])  # nearly
+    kept = np.flatnonzero(~(heights < (heights[best] + log_tail - _NEGLIGIBLE)[:, None]))
+    gene, point = np.divmod(kept, heights.shape[1])
+    weight, first = np.exp(heights.take(kept) - heights[best][gene]), np.searchsorted(gene, genes)
+    weight /= np.add.reduceat(weight, first)[gene]
+    parts = squares, logs, scanned.explained, scanned.estimate, scanned.variance
+    return _Cells(gene, point, first, weight, *(part.take(kept) for part in parts))
+
+
+def _mixture(cells: _Cells, total: Array, gene_df: Array, df: Array, width: int, lfc: float) -> tuple[Array, ...]:
+    """p; p beyond `lfc`; the df; the estimate; and its scale at the centre, or with several df the mean F."""
+    gene, inverse = cells.gene, total[cells.gene] / cells.squares
 
     def mean(values: Array) -> Array:
-        return np.einsum("gj,gj->g", weights, values)
+        return np.add.reduceat(cells.weight * values, cells.first)
 
     def tail(explained: Array) -> Array:
-        return tails(np.nan_to_num(df * np.log1p(explained / squares * (total / df)), copy=False), width, df[:, 0])
+        return tails(np.fmax(df * np.log(1 + explained * inverse / df), 0), width, gene_df, gene)
 
-    log_scale = logs + np.log(scanned.variance) if width == 1 else logs - np.log(scanned.explained + 1e-12 * squares)
-    log_scale -= mean(log_scale)[:, None]
+    if width == 1:
+        log_scale = cells.logs + np.log(cells.variance)
+    else:
+        log_scale = cells.logs - np.log(cells.explained + 1e-12 * cells.squares)
+    log_scale -= mean(log_scale)[gene]
     # The variance of the log of a chi-square is close to 2 / (df - 1).
-    spread_df = 1 + 2 / (mean(log_scale * log_scale) + mean(2 / np.maximum(df - 1, 0.1)))
+    spread_df = 1 + 2 / mean(log_scale * log_scale + 2 / np.maximum(df - 1, 0.1))
     if width > 1:
-        p = mean(tail(scanned.explained))
-        return p, p, spread_df, p * np.nan, mean(scanned.explained / squares) * total[:, 0] / width
-    precision = np.sqrt(total / (squares * scanned.variance))
-    effect = mean(precision * scanned.estimate) / mean(precision)
-    toward = scanned.estimate * np.where(effect < 0, -1.0, 1.0)[:, None]
+        p = mean(tail(cells.explained))
+        return p, p, spread_df, p * np.nan, mean(cells.explained * inverse) / width
+    precision = np.sqrt(inverse / cells.variance)
+    effect = mean(precision * cells.estimate) / mean(precision)
+    toward = cells.estimate * np.where(effect < 0, -1.0, 1.0)[gene]
 
     def beyond(distance: Array) -> Array:
         """The chance of an estimate this far out on the effect's own side."""
-        half = tail(distance * distance / scanned.variance) / 2
+        half = tail(distance * distance / cells.variance) / 2
         return mean(np.where(distance < 0, 1 - half, half))
 
     p = np.minimum(2 * beyond(toward), 1)

@@ -11,6 +11,8 @@ from maxr._stats.testing.ratio_points import Points
 # So many genes' worth of mass is spread evenly, so that no point is ruled out; and so much at a gene's estimate.
 _EVEN_MASS, _OWN_MASS = 2.0, 0.2
 _ROUNDS, _EM_STEPS = 8, 8
+# A Newton step that promises less log likelihood than this is the last: it is within the estimates' own noise.
+_SETTLED = 2.0
 _LOG_DF = (-1.0, 6.0)
 
 
@@ -54,49 +56,57 @@ def learn_prior(evidence: Evidence, volume: Array) -> tuple[Array, float, Array,
     EM steps for the mass alternate with Newton steps for the rest, whose information is that of the genes' scores.
     """
     rss, logdet, dof, positions, covariates, shares = evidence
-    logdet, n_terms = logdet - logdet.min(axis=1, keepdims=True), positions.shape[1]
+    half_logdet, n_terms = (logdet - logdet.min(axis=1, keepdims=True)) / 2, positions.shape[1]
     best = np.argmin(logdet + dof[:, None] * np.log(rss), axis=1)
     own = np.log(rss[np.arange(len(rss)), best] / dof) + 1 / dof
     theta = np.r_[np.log(4), np.zeros(n_terms), np.linalg.lstsq(covariates, own)[0]]
 
-    def likelihood(theta: Array) -> tuple[Array, Array, Array, Array]:
-        """Scaled to a largest of one; the log of that scale; and the two arrays that the scores need."""
+    with_level = np.c_[positions, np.ones(len(positions))]
+    # These are the size of the evidence, so they are made once and filled in place.
+    each, logs, shrunk, scratch = (np.empty(rss.shape) for _ in range(4))
+
+    def evaluate(theta: Array) -> Array:
+        """Fill `each` with the likelihood, scaled to a largest of one, and give the log of that scale."""
         df, by_point, by_gene = np.exp(theta[0]), positions @ theta[1 : 1 + n_terms], covariates @ theta[1 + n_terms :]
-        excess = rss * np.exp(-by_point) / (df * np.exp(by_gene))[:, None]
-        logs = np.log1p(excess)
-        each = -((df + dof)[:, None] * logs + dof[:, None] * by_point + logdet) / 2
+        np.multiply(np.multiply(rss, np.exp(-by_point), out=shrunk), np.exp(-by_gene)[:, None] / df, out=shrunk)
+        np.log(np.add(shrunk, 1, out=shrunk), out=logs)
+        np.reciprocal(shrunk, out=shrunk)  # the prior's share in the sum of squares
+        np.multiply(logs, -(df + dof)[:, None] / 2, out=each)
+        np.subtract(each, np.add(np.outer(dof / 2, by_point, out=scratch), half_logdet, out=scratch), out=each)
         top = each.max(axis=1)
-        constant = (
-            scipy.special.gammaln((df + dof) / 2) - scipy.special.gammaln(df / 2) - dof * (theta[0] + by_gene) / 2
-        )
-        return np.exp(each - top[:, None]), top + constant, excess, logs
+        np.exp(np.subtract(each, top[:, None], out=each), out=each)
+        gammas = scipy.special.gammaln((df + dof) / 2) - scipy.special.gammaln(df / 2)
+        return top + gammas - dof * (theta[0] + by_gene) / 2
 
-    mass, (each, scale, excess, logs) = np.tile(volume / volume.sum(), (shares.shape[1], 1)), likelihood(theta)
+    mass, scale = np.tile(volume / volume.sum(), (shares.shape[1], 1)), evaluate(theta)
 
-    def marginal(each: Array) -> Array:
+    def marginal() -> Array:
         return np.einsum("gk,gk->g", each @ mass.T, shares)
 
+    settled = False
     for _ in range(_ROUNDS):
         for _ in range(_EM_STEPS):
-            counts = mass * ((shares / marginal(each)[:, None]).T @ each)
+            counts = mass * ((shares / marginal()[:, None]).T @ each)
             mass = counts + _EVEN_MASS * volume
             mass /= mass.sum(axis=1, keepdims=True)
-        df, total = np.exp(theta[0]), marginal(each)
-        posterior = each * ((shares / total[:, None]) @ mass)
-        pull = posterior * ((df + dof)[:, None] * excess / (1 + excess) - dof[:, None]) / 2
-        by_df = scipy.special.digamma((df + dof) / 2) - scipy.special.digamma(df / 2) - (posterior * logs).sum(axis=1)
-        scores = np.column_stack(
-            [df / 2 * by_df + pull.sum(axis=1), pull @ positions, pull.sum(axis=1)[:, None] * covariates]
-        )
+        if settled:
+            continue
+        df, total = np.exp(theta[0]), marginal()
+        posterior = np.multiply(each, np.dot(shares / total[:, None], mass, out=scratch), out=scratch)
+        by_df = scipy.special.digamma((df + dof) / 2) - scipy.special.digamma(df / 2)
+        by_df -= np.einsum("gj,gj->g", posterior, logs)
+        pull = df / 2 * (posterior @ with_level)
+        pull -= (df + dof)[:, None] / 2 * (np.multiply(posterior, shrunk, out=scratch) @ with_level)
+        scores = np.column_stack([df / 2 * by_df + pull[:, -1], pull[:, :-1], pull[:, -1:] * covariates])
         step = np.linalg.solve(scores.T @ scores + np.eye(len(theta)), scores.sum(axis=0))
+        settled = step @ scores.sum(axis=0) / 2 < _SETTLED
         step /= max(1, abs(step[0]))
-        for _ in range(5):
-            trial = np.r_[np.clip(theta[0] + step[0], *_LOG_DF), theta[1:] + step[1:]]
-            found = likelihood(trial)
-            if (np.log(marginal(found[0])) + found[1]).sum() >= (np.log(total) + scale).sum():
-                theta, (each, scale, excess, logs) = trial, found
+        for share in 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 0:
+            trial = np.r_[np.clip(theta[0] + share * step[0], *_LOG_DF), theta[1:] + share * step[1:]]
+            found = evaluate(trial)
+            if not share or (np.log(marginal()) + found).sum() >= (np.log(total) + scale).sum():
+                theta, scale = trial, found
                 break
-            step /= 2
     return counts, float(np.exp(theta[0])), theta[1 : 1 + n_terms], theta[1 + n_terms :]
 
 
