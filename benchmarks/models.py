@@ -30,7 +30,7 @@ def mixedlm(data: maxr.MAData, n_genes: int = 30) -> float:
 
 def against(work: str, times: tuple[float, float], n_fits: int, peer: str, each: float) -> Row:
     ratio = each * n_fits / times[1]
-    ours = f"{seconds(times[1])} (first call {seconds(times[0])})"
+    ours = seconds(times[1]) + ("" if times[0] == times[1] else f" (first call {seconds(times[0])})")
     return Row(work, ours, f"{peer}: {seconds(each)}", f"{ratio:,.{int(ratio < 10)}f}x faster")
 
 
@@ -53,8 +53,8 @@ def speed() -> Iterator[Row]:
         "kidney, mixed: 5,776 genes x 100 shuffles", shuffles(real, KIDNEY, "Sample", 100), 577_600, one, on_kidney
     )
     for title, uneven in (("5% missing", paigen(300, missing=0.05)), ("weights", with_weights(small))):
-        times = shuffles(uneven, PAIGEN, "Strain", 100, 1)
-        yield against(f"paigen with {title}: 100 shuffles", times, 30_000, one, lmer(uneven, PAIGEN, 40))
+        times = shuffles(uneven, PAIGEN, "Strain", 1000, 0)
+        yield against(f"paigen with {title}: 1,000 shuffles", times, 300_000, one, lmer(uneven, PAIGEN, 40))
     large, gappy = paigen(20_000), paigen(20_000, missing=0.05)
     yield against("paigen design, 20,000 genes: REML fit", timed(lambda: large.fit(PAIGEN)), 20_000, one, on_paigen)
     yield against("The same, with the table test", table_test(large, PAIGEN, "Strain"), 20_000, one, on_paigen)

@@ -25,7 +25,10 @@ def depth_artefacts(measurements: Measurements, library: Array, rows: Array, hit
     """`rows` turn a gene's log CPM into the tested effects, and `hits` are the genes found."""
     if len(hits) < _FEWEST_GENES:
         return []
-    logs, _ = load_genes(measurements, hits[:: -(-len(hits) // _MOST_GENES)] if isinstance(measurements.values, np.ndarray) else hits[:_MOST_GENES])
+    logs, _ = load_genes(
+        measurements,
+        hits[:: -(-len(hits) // _MOST_GENES)] if isinstance(measurements.values, np.ndarray) else hits[:_MOST_GENES],
+    )
     counts = np.exp2(logs + log_millions(library)[:, None]) - 0.5
     bias = rows @ _log_bias(np.outer(library / library.sum(), counts.sum(axis=0)))
     effects = rows @ logs

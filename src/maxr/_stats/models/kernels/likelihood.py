@@ -40,9 +40,9 @@ def _weigh_strata(work: Workspace, derivatives: bool) -> None:
 
 @inner
 def assemble(problem: Problem, work: Workspace, derivatives: bool, changed: bool) -> None:
-    """Build the matrix to sweep from the ratios. Unless the implicit ones have `changed`, D's part is there already."""
+    """Fill `total` and `ridge` from the ratios. Unless the implicit ones have `changed`, D's part is there already."""
     gram, ratio, unit, edges = lanes(work.gram), lanes(work.ratio), lanes(work.unit), problem.edges
-    weight, total, swept, ridge = lanes(work.weight), lanes(work.total), lanes(work.swept), lanes(work.ridge)
+    weight, total, ridge = lanes(work.weight), lanes(work.total), lanes(work.ridge)
     n_implicit, n_strata, size = work.eigen.shape[0], work.gram.shape[0], work.gram.shape[1]
     if len(problem.blocks):
         n_strata = 2
@@ -57,24 +57,54 @@ def assemble(problem: Problem, work: Workspace, derivatives: bool, changed: bool
         for i in range(edges[term], edges[term + 1]):
             unit[i] = value
             ridge[i] = inverse
-    for i in range(size):
+    for i in range(size if changed else 0):
         for j in range(i + 1):
             value = weight[0] * gram[0, i, j]
             for s in range(1, n_strata):
                 value += weight[s] * gram[s, i, j]
             total[i, j] = value
-            swept[i, j] = value
-        swept[i, i] += ridge[i]
 
 
 @inner
-def sweep(work: Workspace, start: int, stop: int, keep: int, determinant: bool) -> None:
-    """Sweep pivots start to stop. Those before `keep` are only eliminated, which costs a third as much."""
+def decompose(work: Workspace, stop: int, counted: int) -> None:
+    """Fill `swept` with `total` plus `ridge`, less the first `stop` pivots. The first `counted` join the determinant.
+
+    Those pivots are only eliminated, as in L d L'. That costs a third of a sweep, and writes each entry once.
+    """
+    total, ridge, unit, swept = lanes(work.total), lanes(work.ridge), lanes(work.unit), lanes(work.swept)
+    vectors, last, pivots = lanes(work.vectors), work.swept.shape[0] - 1, splat(1.0)
+    for j in range(last + 1):
+        pivot, inverse, done = total[j, j] + ridge[j], splat(1.0), min(j, stop)
+        for k in range(done):  # vectors[1] holds d
+            vectors[0, k] = value = swept[j, k] * vectors[1, k]
+            pivot -= value * swept[j, k]
+        vectors[1, j] = swept[j, j] = pivot
+        if j < stop:
+            inverse = 1.0 / pivot
+            swept[j, j] = 0.0 - inverse
+        if j < counted:
+            pivots *= pivot * unit[j]
+            if j % 12 == 11 or j == counted - 1:  # before the product can overflow
+                lanes(work.fit)[0] += log(pivots)
+                pivots = splat(1.0)
+        for first in range(j + 1, last + 1, 3):  # three rows at a time share their loads
+            second, third = min(first + 1, last), min(first + 2, last)
+            a, b, c = total[first, j], total[second, j], total[third, j]
+            for k in range(done):
+                value = vectors[0, k]
+                a -= swept[first, k] * value
+                b -= swept[second, k] * value
+                c -= swept[third, k] * value
+            swept[first, j], swept[second, j], swept[third, j] = a * inverse, b * inverse, c * inverse
+
+
+@inner
+def sweep(work: Workspace, start: int, stop: int, low: int, determinant: bool) -> None:
+    """Sweep pivots start to stop, in the rows and columns from `low` on."""
     swept, vectors, unit, fit = lanes(work.swept), lanes(work.vectors), lanes(work.unit), lanes(work.fit)
     size = work.swept.shape[0]
     pivots = splat(1.0)
     for k in range(start, stop):
-        low = k + 1 if k < keep else keep
         for j in range(low, k):
             vectors[0, j] = swept[k, j]
         for i in range(k, size):
@@ -82,7 +112,7 @@ def sweep(work: Workspace, start: int, stop: int, keep: int, determinant: bool) 
         inverse = 1.0 / vectors[0, k]
         if determinant:
             pivots *= vectors[0, k] * unit[k]
-            if k % 12 == 11 or k == stop - 1:  # before the product can overflow
+            if k % 12 == 11 or k == stop - 1:
                 fit[0] += log(pivots)
                 pivots = splat(1.0)
         i = low
@@ -271,6 +301,7 @@ def differentiate(problem: Problem, work: Workspace, restricted: bool) -> None:
     size = last if restricted else edges[len(edges) - 1]
     zero = at_run_time(0)
     assemble(problem, work, at_run_time(True), at_run_time(True))
+    decompose(work, zero, zero)
     sweep(work, zero, size, zero, at_run_time(True))
     _mirror(work.total, last)
     _mirror(work.swept, size)
@@ -288,5 +319,6 @@ def factorise(problem: Problem, work: Workspace, restricted: bool, keep: int, ch
     last, edges = work.swept.shape[0] - 1, problem.edges
     size = last if restricted else edges[len(edges) - 1]
     assemble(problem, work, at_run_time(False), changed)
-    sweep(work, at_run_time(0), size, keep, at_run_time(True))
-    sweep(work, size, last, keep, at_run_time(False))
+    decompose(work, keep, min(keep, size))
+    sweep(work, keep, size, keep, at_run_time(True))
+    sweep(work, max(keep, size), last, keep, at_run_time(False))
