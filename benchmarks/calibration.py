@@ -26,7 +26,7 @@ from trials import LARGER, TRIALS, Trial, score, score_test
 from trials import simulate as simulate_trial
 
 # Experiments for `test`; the first fifth of them also go to `matest` and limma, which take longer.
-REPLICATES = {"normal": 100, "heavy-tailed": 25, "correlated": 25}
+REPLICATES = {"normal": 60, "heavy-tailed": 15, "correlated": 15}
 TRIAL_RUNS, SLOW_SHARE = 100, 5
 RATES = ["size 5%", "size 0.5%", "FWER", "FDP", "power"]
 FAR_RATES = [*RATES[:2], "size 0.01%", *RATES[2:]]

@@ -122,9 +122,9 @@ def scaling() -> Iterator[Row]:
         "kidney, mixed, 100 to 1,000 shuffles", *(shuffles(kidney(), KIDNEY, "Sample", n)[1] for n in (100, 1000))
     )
     setup = "from workloads import *"
-    runs = [in_new_process(f"kidney().fit(KIDNEY).matest('Sample', n_perm={n})", setup) for n in (100, 10_000)]
+    runs = [in_new_process(f"kidney().fit(KIDNEY).matest('Sample', n_perm={n})", setup) for n in (100, 2000)]
     peaks = f"{runs[0][2]:.0f} MB to {runs[1][2]:.0f} MB (in {seconds(runs[1][0])})"
-    yield Row("Peak memory, kidney, mixed, 100 to 10,000 shuffles", peaks)
+    yield Row("Peak memory, kidney, mixed, 100 to 2,000 shuffles", peaks)
     peak, size = (
         in_new_process("paigen(200_000).fit(PAIGEN).matest('Strain', n_perm=10)", setup)[2],
         200_000 * 56 * 8 / 1e6,

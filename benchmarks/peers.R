@@ -30,4 +30,6 @@ peers <- list(
   polish = function() preprocessCore::subColSummarizeMedianpolishLog(values, rep(seq_len(nrow(values) / 11), each = 11))
 )
 invisible(lapply(c("lme4", "limma"), loadNamespace))
-cat(median(replicate(3, system.time(peers[[arguments[1]]]())[["elapsed"]])), "\n")
+once <- function() system.time(peers[[arguments[1]]]())[["elapsed"]]
+first <- once()
+cat(if (first > 10) first else median(c(first, once(), once())), "\n")

@@ -5,6 +5,7 @@ import pytest
 from shared_data import SHARED
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads only spin on the small dense formulas
 
 
 def pytest_runtest_setup(item):

@@ -8,6 +8,8 @@ from studies import TERMS, analyse, simulate, studies
 
 import maxr
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("noise", ["normal", "heavy-tailed"])
 def test_the_defaults_hold_their_levels(noise):

@@ -82,8 +82,9 @@ def test_it_holds_its_level_and_its_intervals_cover(name):
     assert_allclose((table["ci_low"] > 0) | (table["ci_high"] < 0), table["p_tab"] < 0.05)
 
 
-@pytest.mark.parametrize("seed", range(len(search.FAMILIES)))
+@pytest.mark.parametrize("seed", [*range(len(search.FAMILIES)), 391])
 def test_a_random_design_of_each_family_holds(seed):
+    """In the last, a third of the genes have one df, and say nothing of where the prior should start."""
     assert search.missed(pd.DataFrame([search.examine(seed, search.averaged)])).empty
 
 

@@ -13,7 +13,7 @@ from trials import TRIALS, design_of, simulate, units
 
 import maxr
 
-pytestmark = pytest.mark.filterwarnings("ignore:The design allows only", "ignore:Shuffles of")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The design allows only", "ignore:Shuffles of")]
 
 
 def flipped(values, untested, blocks):

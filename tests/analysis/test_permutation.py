@@ -16,6 +16,8 @@ from maxr._design.schemes import Plan, schemes
 from maxr._design.split import Split
 from maxr._stats.testing.counting import Exceedances
 
+pytestmark = pytest.mark.slow
+
 EVERY = ["F1", "F2", "F3", "Fs", "Fm"]
 
 

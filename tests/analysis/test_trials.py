@@ -11,6 +11,8 @@ from trials import TRIALS, dummies, score, simulate, slopes, two_groups, units
 
 import maxr
 
+pytestmark = pytest.mark.slow
+
 RIGHT = [name for name, trial in TRIALS.items() if trial.right]
 
 

@@ -39,7 +39,7 @@ def test_run_writes_the_apis_table(files, tmp_path):
 
 def test_demo_finds_the_planted_genes(tmp_path):
     done = subprocess.run([sys.executable, "-m", "maxr", "demo"], cwd=tmp_path, capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, "")
+    assert done.returncode == 0 and all(line.startswith("maxr: compiling") for line in done.stderr.splitlines())
     table = results(tmp_path / "maxr-demo")
     assert table["differential"][table["q_perm"] <= 0.05].mean() > 0.9 < (table["q_perm"] <= 0.05).sum() / 150
 

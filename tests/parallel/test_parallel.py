@@ -18,7 +18,7 @@ from builders import two_dye_with_gaps
 from distributed import Client, LocalCluster
 
 import maxr
-from maxr._analysis import permutation
+from maxr._analysis import permutation, rehearsal
 from maxr._cli import main
 from maxr._parallel.run import run
 
@@ -28,6 +28,22 @@ FORMULA = "~ Dye + Treatment + (1 | Array) + (1 | Sample)"
 def analyse(data=None, executor=None):
     fit = (two_dye_with_gaps() if data is None else data).fit(FORMULA, executor=executor)
     return fit.matest("Treatment", n_perm=40, executor=executor).to_xarray()
+
+
+def rehearse_briefly():
+    """Choosing the shuffles involves no executor, and would be most of these tests' time."""
+    patch = pytest.MonkeyPatch()
+    patch.setattr(rehearsal, "_GENES_PER_ROUND", 200)
+    patch.setattr(rehearsal, "_REFITS_PER_ROUND", 1000)
+    patch.setattr(rehearsal, "_MOST_ROUNDS", 1)
+    return patch
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _brief_rehearsals():
+    patch = rehearse_briefly()
+    yield
+    patch.undo()
 
 
 @pytest.fixture(scope="module")
@@ -105,7 +121,7 @@ def test_lazy_values_are_fitted_a_block_at_a_time(plain, client, tmp_path):
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 def test_process_pools_also_after_a_fork(plain, start):
-    with futures.ProcessPoolExecutor(2, multiprocessing.get_context(start)) as pool:
+    with futures.ProcessPoolExecutor(2, multiprocessing.get_context(start), rehearse_briefly) as pool:
         xr.testing.assert_identical(analyse(executor=pool), plain)
         xr.testing.assert_identical(pool.submit(analyse).result(), plain)
 

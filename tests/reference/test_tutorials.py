@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 from shared_data import DATA
 
+pytestmark = pytest.mark.slow
+
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 
 

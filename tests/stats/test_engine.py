@@ -16,6 +16,8 @@ from maxr._stats.models.kernels.grid import Grid
 from maxr._stats.models.kernels.newton import maximise
 from maxr._stats.testing.moderate import VariancePrior
 
+pytestmark = pytest.mark.slow
+
 RANDOM = {
     "none": lambda d: {},
     "one": lambda d: {"donor": indicators(d.donor)},

@@ -18,7 +18,7 @@ from workloads import cohort
 import maxr
 from maxr._parallel import progress
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(too small|estimated as zero|As in lme4)")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*(too small|estimated as zero|As in lme4)")]
 EVERY = ["F1", "F2", "F3", "Fs", "Fm"]
 # The random part of a formula; its Z, from the design; and which of those are correlated.
 MODELS = {

@@ -10,9 +10,9 @@ from maxr._stats.testing.ratio_points import Points
 
 # So many genes' worth of mass is spread evenly, so that no point is ruled out; and so much at a gene's estimate.
 _EVEN_MASS, _OWN_MASS = 2.0, 0.2
-_ROUNDS, _EM_STEPS = 8, 8
+_LEAST_ROUNDS, _MOST_ROUNDS, _EM_STEPS = 8, 60, 8
 # A Newton step that promises less log likelihood than this is the last: it is within the estimates' own noise.
-_SETTLED = 2.0
+_SETTLED = 1.0
 _LOG_DF = (-1.0, 6.0)
 
 
@@ -57,7 +57,8 @@ def learn_prior(evidence: Evidence, volume: Array) -> tuple[Array, float, Array,
     """
     rss, logdet, dof, positions, covariates, shares = evidence
     half_logdet, n_terms = (logdet - logdet.min(axis=1, keepdims=True)) / 2, positions.shape[1]
-    best = np.argmin(logdet + dof[:, None] * np.log(rss), axis=1)
+    deviance = logdet + dof[:, None] * np.log(rss)
+    best = np.argmin(deviance + deviance.mean(axis=0), axis=1)  # a gene with few values may not care where it is
     own = np.log(rss[np.arange(len(rss)), best] / dof) + 1 / dof
     theta = np.r_[np.log(4), np.zeros(n_terms), np.linalg.lstsq(covariates, own)[0]]
 
@@ -84,7 +85,9 @@ def learn_prior(evidence: Evidence, volume: Array) -> tuple[Array, float, Array,
         return np.einsum("gk,gk->g", each @ mass.T, shares)
 
     settled = False
-    for _ in range(_ROUNDS):
+    for done in range(_MOST_ROUNDS):
+        if settled and done >= _LEAST_ROUNDS:
+            break
         for _ in range(_EM_STEPS):
             counts = mass * ((shares / marginal()[:, None]).T @ each)
             mass = counts + _EVEN_MASS * volume
