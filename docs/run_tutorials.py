@@ -1,7 +1,7 @@
 """Run the tutorials' code, and write their printed output and pictures back into docs/tutorials/.
 
 Usage: python docs/run_tutorials.py [--check] [NAME ...]
-With --check the code runs, and nothing is written. MAXR_DATA_DIR must hold the real experiments.
+With --check the code runs on few shuffles, and nothing is written. MAXR_DATA_DIR must hold the real experiments.
 """
 
 import contextlib
@@ -43,11 +43,20 @@ def run(page: Path, data: Path, folder: Path) -> str:
     return text
 
 
+def _shuffle_less() -> None:
+    import maxr
+
+    matest = maxr.MAFit.matest
+    maxr.MAFit.matest = lambda *given, n_perm=50, **options: matest(*given, n_perm=min(n_perm, 50), **options)
+
+
 def main(arguments: list[str]) -> None:
     from PIL import Image
 
     data = Path(os.environ.setdefault("MAXR_DATA_DIR", str(TUTORIALS.parents[2] / "shared" / "data"))).resolve()
     chosen = [TUTORIALS / f"{name}.md" for name in arguments if name != "--check"]
+    if "--check" in arguments:
+        _shuffle_less()
     for page in chosen or sorted(TUTORIALS.glob("*.md")):
         with tempfile.TemporaryDirectory() as folder:
             text = run(page, data, Path(folder))

@@ -1,3 +1,4 @@
+import itertools
 import os
 import shutil
 
@@ -6,6 +7,16 @@ from shared_data import SHARED
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads only spin on the small dense formulas
+
+
+def pytest_addoption(parser):
+    parser.addoption("--every", type=int, default=1, help="run every Nth test of each file")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    files = itertools.groupby(items, lambda item: item.path)
+    items[:] = [item for _, own in files for item in list(own)[:: config.getoption("every")]]
 
 
 def pytest_runtest_setup(item):

@@ -11,8 +11,8 @@ from maxr._stats.testing.ratio_points import Points
 # So many genes' worth of mass is spread evenly, so that no point is ruled out; and so much at a gene's estimate.
 _EVEN_MASS, _OWN_MASS = 2.0, 0.2
 _LEAST_ROUNDS, _MOST_ROUNDS, _EM_STEPS = 8, 60, 8
-# A Newton step that promises less log likelihood than this is the last: it is within the estimates' own noise.
-_SETTLED = 1.0
+# A Newton step that promises less log likelihood than this for each gene is the last.
+_SETTLED = 4e-4
 _LOG_DF = (-1.0, 6.0)
 
 
@@ -102,7 +102,7 @@ def learn_prior(evidence: Evidence, volume: Array) -> tuple[Array, float, Array,
         pull -= (df + dof)[:, None] / 2 * (np.multiply(posterior, shrunk, out=scratch) @ with_level)
         scores = np.column_stack([df / 2 * by_df + pull[:, -1], pull[:, :-1], pull[:, -1:] * covariates])
         step = np.linalg.solve(scores.T @ scores + np.eye(len(theta)), scores.sum(axis=0))
-        settled = step @ scores.sum(axis=0) / 2 < _SETTLED
+        settled = step @ scores.mean(axis=0) / 2 < _SETTLED
         step /= max(1, abs(step[0]))
         for share in 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 0:
             trial = np.r_[np.clip(theta[0] + share * step[0], *_LOG_DF), theta[1:] + share * step[1:]]
