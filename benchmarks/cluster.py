@@ -57,7 +57,5 @@ def out_of_memory() -> Iterator[Row]:
             "fit.matest('condition', n_perm=10)",
             "`Counts.create_data`, mixed": "maxr.Counts.from_xarray(values).create_data(DONORS)",
         }.items():
-            elapsed, _, peak = in_new_process(work, setup)
-            yield Row(
-                title, f"peak {peak:.0f} MB (in {seconds(elapsed)})", "", f"{peak * 1e6 / values.nbytes:.2f}x the data"
-            )
+            peak = in_new_process(work, setup)[2]
+            yield Row(title, f"peak {peak:.0f} MB", "", f"{peak * 1e6 / values.nbytes:.2f}x the data")

@@ -80,7 +80,7 @@ class Measurements(NamedTuple):
         else:
             cuts = [0]
             for end in np.cumsum(self.values.chunks[2])[:-1]:
-                cuts += [int(end)] if cuts[-1] + size <= end < self.n_genes else []
+                cuts += [int(end)] if cuts[-1] + size // 2 <= end < self.n_genes else []
             widest = max(8 * most, -(-self.n_genes // _MOST_PASSES))
             cuts = [cut for ends in pairwise([*cuts, self.n_genes]) for cut in range(*ends, widest)]
         return [slice(start, stop) for start, stop in zip(cuts, [*cuts[1:], self.n_genes])]

@@ -55,6 +55,10 @@ class NullJob:
     def exceedances(self) -> list[Exceedances]:
         return [Exceedances(column) for column in self.observed.T]
 
+    def count_with(self, exceedances: list[Exceedances]) -> None:
+        """Spare this process from sorting the observed statistics again for each part of the genes."""
+        vars(self)["exceedances"] = exceedances
+
     @cached_property
     def _groups(self) -> list[tuple[Array, Any]]:
         """The pool's genes in groups, each with its null engine."""
@@ -105,7 +109,8 @@ class NullJob:
 
     def __call__(self, task: range) -> NullCounts:
         n_genes, n_statistics = self.observed.shape
-        hits, total = (np.zeros((n_statistics, length), dtype=np.int64) for length in (n_genes + self.pooled, n_genes))
+        hits = np.zeros((n_statistics, n_genes + self.pooled), dtype=np.int64)
+        total = np.zeros((n_statistics, 0 if self.pooled else n_genes), dtype=np.int64)
         maxima = np.full((n_statistics, len(task)), np.nan)
         draws = self.scheme.draw(task.start, task.stop)
         for start in range(0, len(task), self.batch):

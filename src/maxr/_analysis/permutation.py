@@ -24,7 +24,7 @@ from maxr._stats.testing.counting import Exceedances
 N_BATCHES = 10
 _MOST_SHUFFLES_PER_TASK = 256
 BUNDLES_A_WORKER, _LARGEST_BUNDLE = 4, 64
-_CELLS_PER_PART = 2**21
+_CELLS_PER_PART = 2**20
 
 
 class ObservedTest(NamedTuple):
@@ -55,10 +55,9 @@ class Permutation(NamedTuple):
     ) -> Results:
         """(gene, statistic) p-values of hypothesis `h`, from shuffles of the pool's `genes`."""
         statistics = observed.table.results["F"][:, h]
-        out = {name: np.full(statistics.shape, np.nan) for name in ("p_perm", "p_fwer")}
-        out["p_batch"] = np.full((*statistics.shape, N_BATCHES), np.nan, dtype=np.float32)
         if not len(genes):
-            return out
+            nothing = np.full((*statistics.shape, N_BATCHES), np.nan, dtype=np.float32)
+            return {name: np.full(statistics.shape, np.nan) for name in ("p_perm", "p_fwer")} | {"p_batch": nothing}
         # Flips of the pool alone have too short a far tail for the family-wise p-values.
         tested = np.flatnonzero(~np.isnan(observed.table.p_own[:, h]))
         parts = self._parts(observed.measurements, tested if isinstance(self.scheme, SignFlips) else genes)
@@ -66,6 +65,7 @@ class Permutation(NamedTuple):
         maxima, sums = np.full((len(counters), self.scheme.count), np.nan), None
         for part in parts:
             job, part = self.make_job(observed, h, part, genes)
+            job.count_with(counters)
             tasks = self._tasks(job)
             if sums is None:
                 shape = (min(N_BATCHES, len(tasks)), len(counters), len(statistics) + self.pooled)
@@ -79,15 +79,21 @@ class Permutation(NamedTuple):
                 advance(len(shuffles) / len(parts))
             del job
         assert sums is not None
+        out = {name: np.empty(statistics.shape) for name in ("p_perm", "p_fwer")}
+        # Each batch's p-values take the place of its counts, which are as large as all other results together.
+        shares = sums[0].view(np.float32)[..., : len(statistics)]
         for s, counter in enumerate(counters):
             hits, total = sums[0][:, s], sums[1][:, s]
             reached = np.zeros(len(statistics), dtype=np.int64)
             for batch in range(len(hits)):
                 own = counter.reached(hits[batch]) if self.pooled else hits[batch]
-                out["p_batch"][:, s, batch], reached = own / np.maximum(total[batch], 1), reached + own
+                reached += own
+                shares[batch, s] = own / np.maximum(total[batch], 1)
             out["p_perm"][:, s] = (1 + reached) / (1 + total.sum(axis=0))
             counter.add(maxima[s], largest := np.zeros(len(statistics) + 1, dtype=np.int64))
             out["p_fwer"][:, s] = (1 + counter.reached(largest)) / (1 + largest.sum())
+        absent = np.full((N_BATCHES - len(shares), *shares.shape[1:]), np.nan, dtype=np.float32)
+        out["p_batch"] = (np.concatenate([shares, absent]) if len(absent) else shares).T
         for array in out.values():
             array[np.isnan(statistics)] = np.nan
             if not self.pooled:

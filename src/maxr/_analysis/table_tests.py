@@ -171,13 +171,15 @@ def table_tests(
         per_gene["containment"] = fit["df"][:, -1 if unit is None else model.random.index(unit)]
     job = TableJob(model.engine, span, Blocks(rows @ span.T, edges), effects, options._replace(trend=None))
     found = map_genes(job, measurements, per_gene, label="Testing", executor=executor, progress=progress)
+    del per_gene, known  # with very many genes, these and the copies spared below decide the peak memory
 
     tested = (found["F1"] >= 0) & (found["df"] > 0) & ~on_prior[:, None]
     why = np.where(np.isnan(found["unscaled"]), Status.NOT_ESTIMABLE, Status.TOO_FEW_VALUES)
     status = np.where(fitted[:, None] & ~tested, labels(why), fit["status"][:, None])
     moderated = tested | (on_prior[:, None] & (found["unscaled"] >= 0))
     for_fm = ("effect", "unit", "unscaled", "spread", "moderation_df")
-    found = {name: np.where(moderated if name in for_fm else tested, array, np.nan) for name, array in found.items()}
+    for name, array in found.items():
+        array[~(moderated if name in for_fm else tested)] = np.nan
     df = {"F1": found["df"], "Fs": found["df"], "F2": np.where(tested, np.inf, np.nan)}
     df["F3"] = df["F2"]
     priors, df_num = [], np.tile(np.diff(edges), (len(fitted), 1))

@@ -81,4 +81,8 @@ def _shuffle(
             each.append(permutation.run(observed, h, pool, executor, advance))
             count = {"n_perm": scheme.count + scheme.exhaustive, "exhaustive": scheme.exhaustive}
             done.append(count | {"shuffled": scheme.description, "n_pool": len(pool)})
-    return observed.table.results | {name: np.stack([part[name] for part in each], axis=1) for name in each[0]}, done
+    joined = {
+        name: np.stack([part[name] for part in each], axis=1) if each[1:] else first[:, None]  # spares a large copy
+        for name, first in each[0].items()
+    }
+    return observed.table.results | joined, done

@@ -7,6 +7,7 @@ from maxr._stats.compiler import compiled
 
 # Statistics this close are the same but for rounding, and the optimiser's last step.
 _TIE = 1e-6
+_MOST_BUCKETS = 2**19
 
 
 def thresholds(observed: Array) -> Array:
@@ -26,7 +27,7 @@ class Exceedances:
         positive = self._bits[self._bits > 0]
         self._base = int(positive[0]) if len(positive) else 0
         span = int(self._bits.max(initial=0)) - self._base
-        self._shift = (span // (8 * len(self._bits) + 1)).bit_length()
+        self._shift = (span // min(8 * len(self._bits) + 1, _MOST_BUCKETS)).bit_length()
         bounds = self._base + (np.arange(1, (span >> self._shift) + 1) << self._shift)
         self._table = np.r_[0, np.searchsorted(self._bits, bounds), len(self._bits)].astype(np.int32)
 
