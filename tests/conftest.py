@@ -16,7 +16,9 @@ def pytest_addoption(parser):
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
     files = itertools.groupby(items, lambda item: item.path)
-    items[:] = [item for _, own in files for item in list(own)[:: config.getoption("every")]]
+    kept = [item for _, own in files for item in list(own)[:: config.getoption("every")]]
+    config.hook.pytest_deselected(items=list(set(items) - set(kept)))
+    items[:] = kept
 
 
 def pytest_runtest_setup(item):

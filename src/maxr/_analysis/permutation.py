@@ -79,7 +79,7 @@ class Permutation(NamedTuple):
                 advance(len(shuffles) / len(parts))
             del job
         assert sums is not None
-        out = {name: np.empty(statistics.shape) for name in ("p_perm", "p_fwer")}
+        out: Results = {name: np.empty(statistics.shape) for name in ("p_perm", "p_fwer")}
         # Each batch's p-values take the place of its counts, which are as large as all other results together.
         shares = sums[0].view(np.float32)[..., : len(statistics)]
         for s, counter in enumerate(counters):
