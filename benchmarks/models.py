@@ -31,7 +31,12 @@ def mixedlm(data: maxr.MAData, n_genes: int = 30) -> float:
 def against(work: str, times: tuple[float, float], n_fits: int, peer: str, each: float) -> Row:
     ratio = each * n_fits / times[1]
     ours = seconds(times[1]) + ("" if times[0] == times[1] else f" (first call {seconds(times[0])})")
-    return Row(work, ours, f"{peer}: {seconds(each)}", f"{ratio:,.{int(ratio < 10)}f}x faster")
+    return Row(
+        work,
+        ours,
+        f"{peer}: {seconds(each)}",
+        f"{ratio:,.{int(ratio < 10)}f}x faster" if ratio >= 1 else f"{1 / ratio:.1f}x its time",
+    )
 
 
 def table_test(data: maxr.MAData, formula: str, term: str) -> tuple[float, float]:
