@@ -91,7 +91,7 @@ class NullJob:
         recipe = NullRecipe(self.split.tested.shape[1], self.options.method, rescale, self.options.moderates)
         layout, own = (
             self.engine.layout(weights is None and not gaps),
-            OwnFit(self.pool.variance[genes], self.pool.df[genes, -1]),
+            OwnFit(self.pool.variance[genes], self.pool.df[genes]),
         )
         return null_engine(layout, untested, values, weights, patterns, recipe, own)
 

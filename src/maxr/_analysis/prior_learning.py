@@ -5,7 +5,6 @@ import numpy as np
 from maxr._analysis.measurements import Measurements, Results, load_genes, spread_sample
 from maxr._arrays import Array
 from maxr._design.model_matrices import Model
-from maxr._stats.models.mixed.reduction import reduced
 from maxr._stats.models.status import has_result
 from maxr._stats.testing.moderate import trend_basis
 from maxr._stats.testing.posterior import own_ratios, scan_points
@@ -27,9 +26,7 @@ def ratio_prior(model: Model, measurements: Measurements, fit: Results, trend: A
     rss, logdet, dof = np.empty((len(genes), len(ratios))), np.empty((len(genes), len(ratios))), np.empty(len(genes))
     for group, fixed in engine.groups(*load_genes(measurements, genes), np.ones(len(genes), dtype=bool)):
         mixed = engine.mixed(fixed)
-        problem = mixed.problem(engine.design.basis)
-        problem = problem if problem.has_blocks else reduced(problem, 0)
-        scanned = scan_points(problem, mixed.layout, ratios, own[group] * points.own, 0)
+        scanned = scan_points(mixed.restricted_problem, mixed.layout, ratios, own[group] * points.own, 0)
         rss[group], logdet[group], dof[group] = scanned.rss, scanned.logdet, fixed.dof
 
     covariates = trend_basis(trend, genes, len(fitted))

@@ -1,5 +1,6 @@
 """How kernels are compiled and cached."""
 
+import gc
 import hashlib
 import os
 import re
@@ -16,6 +17,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Threads come from maxr._parallel, since numba's own are not safe across forks and callers' threads.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Views need no reference counts, and have no array expressions to rewrite.
+_ON_VIEWS = _OPTIONS | {"_nrt": False, "no_rewrites": True}
 _NUMBA_SETTINGS = ("OPT", "BOUNDSCHECK", "DEBUGINFO", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX")
 _NEWEST_TRIED = (0, 68)
 
@@ -25,14 +28,14 @@ def compiled(function: Function) -> Function:
     return _cached(function, _OPTIONS)
 
 
+def compiled_on_views(function: Function) -> Function:
+    """The same for a function that uses the kernels package. It allocates nothing."""
+    return _cached(function, _ON_VIEWS)
+
+
 def inner(function: Function) -> Function:
     """Compile a function that only compiled code calls, and that allocates nothing."""
-    return cast(Function, _jit(function, **_OPTIONS, no_cpython_wrapper=True, _nrt=False, pipeline_class=_link_only()))
-
-
-def engine_entry(function: Function) -> Function:
-    """Compile a function that Python calls, and that uses the kernels package. It allocates nothing."""
-    return _cached(function, _OPTIONS | {"_nrt": False})
+    return cast(Function, _jit(function, **_ON_VIEWS, no_cpython_wrapper=True, pipeline_class=_link_only()))
 
 
 @cache
@@ -62,6 +65,13 @@ def _link_only() -> Any:
     class LinkOnlyCompiler(Compiler):
         def __init__(self, typing: Any, target: Any, library: Any, *more: Any) -> None:
             super().__init__(typing, target, LinkOnlyLibrary(target.codegen(), "inner"), *more)
+            self.state.flags.enable_ssa = False  # so a variable keeps one type
+
+        def define_pipelines(self) -> Any:
+            (manager,) = super().define_pipelines()
+            manager.passes = [each for each in manager.passes if each[0].name() != "inline_closure_likes"]
+            manager.finalize()
+            return [manager]
 
     return LinkOnlyCompiler
 
@@ -109,7 +119,13 @@ def _announce_before(compiler: Any) -> None:
 
     def announced(*arguments: Any) -> Any:
         _announce()
-        return compile_now(*arguments)
+        # numba makes millions of objects, and each full collection would visit every library's as well.
+        young, middle, old = gc.get_threshold()
+        gc.set_threshold(young and 20_000, middle, 10**6)
+        try:
+            return compile_now(*arguments)
+        finally:
+            gc.set_threshold(young, middle, old)
 
     compiler.compile = announced
 

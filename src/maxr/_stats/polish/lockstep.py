@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from maxr._arrays import Array
-from maxr._stats.compiler import engine_entry, inner
+from maxr._stats.compiler import inner
 from maxr._stats.models.kernels.lanes import WIDTH, allocate, lanes, larger, smaller, splat
-from maxr._stats.models.kernels.views import by_pointer
+from maxr._stats.models.kernels.views import engine_entry
 from maxr._stats.polish.medians import comparisons
 from maxr._stats.polish.sweeps import Polished
 
@@ -103,8 +103,8 @@ def _round(work: _InLanes) -> None:
 
 
 @engine_entry
-def _polish(all_tables: _Tables, scratch: _InLanes, max_iter: int, eps: float) -> None:
-    tables, work, waiting = by_pointer(all_tables), by_pointer(scratch), 0
+def _polish(tables: _Tables, work: _InLanes, max_iter: int, eps: float) -> None:
+    waiting = 0
     n_rows, n_columns = len(work.rows), len(work.columns)
     while True:
         busy = False

@@ -12,7 +12,8 @@ from maxr._stats.models.least_squares import LeastSquares, Patterns
 from maxr._stats.models.mixed.arrangement import Layout
 from maxr._stats.models.mixed.blocks import BlockLayout
 from maxr._stats.models.mixed.denominator import kenward_roger, satterthwaite
-from maxr._stats.models.mixed.genes import covariance_at, estimate_variances, is_restricted, unidentified
+from maxr._stats.models.mixed.genes import TOLD_APART, covariance_at, estimate_variances, is_restricted, unidentified
+from maxr._stats.models.mixed.reduction import Kept, reduced
 from maxr._stats.models.mixed.strata import Strata
 from maxr._stats.models.mixed.uncertainty import Uncertainty
 from maxr._stats.models.wald import Blocks, Covariance, wald
@@ -30,12 +31,20 @@ class NullRecipe(NamedTuple):
     kenward_roger: bool
     moderated: bool  # Fm or Fb
 
+    @property
+    def needs_df(self) -> bool:
+        return self.moderated or self.kenward_roger
+
+    @property
+    def kept(self) -> Kept | None:
+        return Kept(self.width, whole=self.needs_df) if is_restricted(self.method) else None
+
 
 class OwnFit(NamedTuple):
     """What some genes' own fit found."""
 
     variance: Array
-    residual_df: Array
+    df: Array  # (gene, component), the residual last
 
 
 class MixedNull:
@@ -60,7 +69,8 @@ class MixedNull:
             gram[:, s, :still, still:] = gram[:, s, still:, :still].mT
             gram[:, s, still:, still:] = columns @ columns.mT
             cross[:, :, s, still:-1] = (part.T @ self._data[s]).reshape(n_shuffles, width, -1).mT
-        return _refit(self._strata.stack(gram, cross), self._strata, self._recipe, self._genes)
+        problem = reduced(self._strata.stack(gram, cross), self._recipe.kept)
+        return _refit(problem, self._strata, self._recipe, self._genes)
 
 
 class BlockNull:
@@ -73,7 +83,8 @@ class BlockNull:
 
     def fit(self, moved: Array) -> NullFit:
         designs = np.concatenate([np.broadcast_to(self._untested, (len(moved), *self._untested.shape)), moved], axis=2)
-        return _refit(self._layout.problem(designs, *self._data), self._layout, self._recipe, self._genes)
+        problem = self._layout.problem(designs, *self._data, self._recipe.kept)
+        return _refit(problem, self._layout, self._recipe, self._genes)
 
 
 def null_engine(
@@ -95,18 +106,19 @@ def _refit(problem: Problem, layout: Layout, recipe: NullRecipe, genes: OwnFit) 
     width, method, which = recipe.width, recipe.method, np.arange(len(problem.pattern))
     hypotheses = Blocks(np.eye(width), np.array([0, width]))
     shape = (len(which) // len(genes.variance), len(genes.variance), -1)
-    observed, residual_df = np.tile(genes.variance, (shape[0], 1)), np.tile(genes.residual_df, shape[0])
+    observed, residual_df = np.tile(genes.variance, (shape[0], 1)), np.tile(genes.df[:, -1], shape[0])
     given = observed if method == "noest" else None
     zeroed = np.isnan(observed[:, layout.order])
     variance, _, at = estimate_variances(problem, layout, zeroed, residual_df, method, given, width)
     failed = problem.dropped[problem.pattern, -width:].any(axis=1) | ~(variance[:, -1] > 0)
-    if given is None:  # a shuffle can confound the tested columns with a random term of few levels
+    # A shuffle can confound the tested columns with a random term of few levels, taking up to `width` of its df.
+    if given is None and (genes.df.min() - width < TOLD_APART or len(layout.random.pairs)):
         failed |= (unidentified(problem, layout.sizes) & ~zeroed).any(axis=1)
     variance = np.where(failed[:, None] | np.isnan(observed), np.nan, variance)
     estimates = at.coefficients
     own, spread = wald(estimates, Covariance(at.inverse, which, variance[:, -1]), hypotheses)
     df, rescaled = np.empty(0), own
-    if recipe.moderated or recipe.kenward_roger:
+    if recipe.needs_df:
         ratios, restricted = layout.ratios(variance), is_restricted(method)
         full = evaluate(problem, ratios, problem.gram.shape[-1], restricted=restricted, derivatives=True)
         uncertainty = Uncertainty(problem, layout, variance, full, width)
@@ -138,6 +150,6 @@ def expected_df(layout: Strata | BlockLayout, untested: Array, tested: Array, ra
     """The denominator df of each set of (set, observation, column) tested columns, at these variance ratios."""
     # These df do not depend on a gene's values, so any will do.
     values, variance = np.cos(np.arange(len(untested)) ** 2.0)[:, None], np.r_[ratios + 1e-6, 1.0][None]
-    recipe, known = NullRecipe(tested.shape[2], "noest", False, True), OwnFit(variance, np.ones(1))
+    recipe, known = NullRecipe(tested.shape[2], "noest", False, True), OwnFit(variance, np.ones((1, 1)))
     fit = null_engine(layout, untested, values, None, Patterns.of(values), recipe, known).fit(tested)
     return fit.moderation(fit.variance).df.ravel()

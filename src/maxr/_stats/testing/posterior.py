@@ -9,7 +9,6 @@ from maxr._stats.models.kernels.problem import Problem
 from maxr._stats.models.kernels.scanning import Scan, scan
 from maxr._stats.models.mixed.arrangement import Layout
 from maxr._stats.models.mixed.denominator import satterthwaite
-from maxr._stats.models.mixed.reduction import reduced
 from maxr._stats.models.mixed.uncertainty import Uncertainty
 from maxr._stats.models.wald import Blocks
 from maxr._stats.testing.f_tails import TINY, statistic_of, tails
@@ -83,7 +82,6 @@ def average(
     """The test of the problem's last `width` columns. The rest are orthonormal, and y is their residual."""
     points, dof = prior.points, problem.dof(restricted=True)[problem.pattern]
     own = own_ratios(layout, parameters, problem.mean_weight[problem.pattern])
-    problem = problem if problem.has_blocks else reduced(problem, width, with_estimates=True)
     at_own = scan_points(problem, layout, np.zeros((1, own.shape[1])), own, width)
     own_positions = positions_of(layout, own)
     by_gene = prior.log_variance + prior.log_scales(own_positions * points.own[: own_positions.shape[1]])

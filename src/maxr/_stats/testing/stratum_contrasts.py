@@ -79,7 +79,7 @@ class StratumContrasts:
         problem = mixed.testing(self._row[None])
         tested, traces = (
             evaluate(problem, ratios, 1),
-            evaluate(mixed.problem(genes.design.basis), ratios, 0, derivatives=True).trace,
+            evaluate(mixed.restricted_problem, ratios, 0, derivatives=True).trace,
         )
         scores = (weights * np.nan_to_num(mixed.residuals(parameters)))[self._seen]
         diagonal = (weights - weights * mixed.leverages(parameters))[self._seen]

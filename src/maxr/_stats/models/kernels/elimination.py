@@ -9,8 +9,8 @@ The innermost loops run over the blocks of a tile, so that they are long whateve
 """
 
 from maxr._stats.compiler import inner
-from maxr._stats.models.kernels.lanes import lanes, log, splat
-from maxr._stats.models.kernels.problem import TILE, Problem, Workspace
+from maxr._stats.models.kernels.lanes import each_lane, gather, lanes, log, splat
+from maxr._stats.models.kernels.problem import TILE, Problem, Workspace, load_sums
 from maxr._stats.models.kernels.views import at_run_time
 
 
@@ -68,35 +68,30 @@ def _add_multiple(work: Workspace, target: int, source: int, row: int, column: i
 def _eliminate_slot(problem: Problem, work: Workspace, p: int, n_blocks: int, keep_all: bool) -> None:
     tile, factor, width = lanes(work.tile), lanes(work.factor), work.tile.shape[1]
     n_slots = len(work.factor)
-    pivot_row, scaled_row, start = n_slots, n_slots + 1, 0 if keep_all else p
-    for j in range(start, width):
-        for block in range(n_blocks):
-            tile[pivot_row, j, block] = tile[p, j, block]
+    pivot_row, scaled_row, start = p, n_slots + 1, 0 if keep_all else p
     for i in range(p + 1, n_slots):
         if problem.mixes[p, i]:
             share = factor[i, p]
             for j in range(start, width):
                 for block in range(n_blocks):
-                    tile[pivot_row, j, block] += share * tile[i, j, block]
-    for block in range(n_blocks):
-        tile[scaled_row, 0, block] = tile[pivot_row, p, block]
-    for i in range(p + 1, n_slots):
-        if problem.mixes[p, i]:
-            for block in range(n_blocks):
-                tile[scaled_row, 0, block] += factor[i, p] * tile[pivot_row, i, block]
+                    tile[n_slots, j, block] = tile[pivot_row, j, block] + share * tile[i, j, block]
+            pivot_row = n_slots
     pivots, variance = splat(1.0), factor[p, p]
     for block in range(n_blocks):
-        pivot = 1.0 + variance * tile[scaled_row, 0, block]
+        length = tile[pivot_row, p, block]
+        for i in range(p + 1, n_slots):
+            if problem.mixes[p, i]:
+                length += factor[i, p] * tile[pivot_row, i, block]
+        pivot = 1.0 + variance * length
         pivots *= pivot
-        gain = variance / pivot
+        gain = (0.0 - variance) / pivot
         for j in range(start, width):
             tile[scaled_row, j, block] = gain * tile[pivot_row, j, block]
     lanes(work.own)[0] += log(pivots)
-    _add_products(work, at_run_time(1), pivot_row, scaled_row, n_blocks)
-    for i in range(0 if keep_all else p + 1, n_slots):
+    _add_products(work, at_run_time(0), pivot_row, scaled_row, n_blocks)
+    for later in range(n_slots if keep_all else n_slots - p - 1):  # the pivot's own row is the last to change
+        i = (p + 1 + later) % n_slots
         if problem.reaches[p, i]:
-            for block in range(n_blocks):
-                tile[scaled_row, i, block] = 0.0 - tile[scaled_row, i, block]
             _add_multiple(work, i, pivot_row, scaled_row, i, 0 if keep_all else p + 1, n_blocks)
 
 
@@ -114,7 +109,7 @@ def _differentiate_tile(problem: Problem, work: Workspace, n_blocks: int) -> Non
             u, v = entries[entry, 1], entries[entry, 2]
             if entries[entry, 0] != m:
                 continue
-            _add_products(work, 2 + m, u, v, n_blocks)
+            _add_products(work, 1 + m, u, v, n_blocks)
             for block in range(n_blocks):
                 first[m] += tile[u, v, block]
             for slot in range(n_slots):
@@ -128,16 +123,18 @@ def _differentiate_tile(problem: Problem, work: Workspace, n_blocks: int) -> Non
         for other in range(len(entries)):
             k, i, j = entries[other, 0], entries[other, 1], entries[other, 2]
             if k >= m:
-                _add_products(work, 2 + n_ratios + k * (k + 1) // 2 + m, i, spare + j, n_blocks)
+                _add_products(work, 1 + n_ratios + k * (k + 1) // 2 + m, i, spare + j, n_blocks)
             if k > m:
-                _add_products(work, 2 + n_ratios + k * (k + 1) // 2 + m, spare + j, i, n_blocks)
+                _add_products(work, 1 + n_ratios + k * (k + 1) // 2 + m, spare + j, i, n_blocks)
 
 
 @inner
 def eliminate(problem: Problem, work: Workspace, derivatives: bool) -> None:
-    """Fill `own` and `gram[1]` at the lanes' ratios; with `derivatives`, all that `block_coefficients` lists."""
-    gram, tile, blocks, size = lanes(work.gram), lanes(work.tile), lanes(work.blocks), work.gram.shape[1]
-    for matrix in range(1, len(work.gram) if derivatives else 2):
+    """Fill `own` and `gram[0]` at the lanes' ratios; with `derivatives`, all that `block_coefficients` lists."""
+    gram, tile, size, n_slots = lanes(work.gram), lanes(work.tile), work.gram.shape[1], len(work.factor)
+    sums, genes, last = problem.blocks, each_lane(work.gene), work.tile.shape[1] - 1
+    load_sums(problem, work, at_run_time(0))
+    for matrix in range(1, len(work.gram) if derivatives else 1):
         for i in range(size):
             for j in range(i + 1):
                 gram[matrix, i, j] = 0.0
@@ -147,13 +144,16 @@ def eliminate(problem: Problem, work: Workspace, derivatives: bool) -> None:
         for m in range(k + 1):
             lanes(work.own_second)[k, m] = 0.0
     _factor_covariance(problem, work)
-    for start in range(0, work.blocks.shape[2], TILE):
-        n_blocks = min(TILE, work.blocks.shape[2] - start)
-        for slot in range(len(work.factor)):
-            for j in range(work.tile.shape[1]):
+    for start in range(0, len(sums), TILE):
+        n_blocks = min(TILE, len(sums) - start)
+        for slot in range(n_slots):
+            for j in range(last):
+                source = slot * last + (j if j < n_slots else n_slots + work.column[j - n_slots])
                 for block in range(n_blocks):
-                    tile[slot, j, block] = blocks[slot, j, start + block]
-        for slot in range(len(work.factor)):
+                    tile[slot, j, block] = gather(sums, (start + block, genes, source))
+            for block in range(n_blocks):
+                tile[slot, last, block] = gather(problem.block_cross, (start + block, genes, slot))
+        for slot in range(n_slots):
             _eliminate_slot(problem, work, slot, n_blocks, derivatives)
         if derivatives:
             _differentiate_tile(problem, work, n_blocks)

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from maxr._arrays import Array
-from maxr._stats.compiler import engine_entry
-from maxr._stats.models.kernels.lanes import WIDTH
-from maxr._stats.models.kernels.likelihood import differentiate, factorise
-from maxr._stats.models.kernels.problem import Problem, Workspace, load_gene, workspace
-from maxr._stats.models.kernels.views import at_run_time, by_pointer, c_ordered
+from maxr._stats.models.kernels.lanes import WIDTH, each_lane, gather, lanes
+from maxr._stats.models.kernels.likelihood import differentiate, factorise, invert
+from maxr._stats.models.kernels.problem import Problem, Workspace, load, workspace
+from maxr._stats.models.kernels.views import at_run_time, c_ordered, engine_entry
 
 
 class Evaluation(NamedTuple):
@@ -35,6 +34,7 @@ def evaluate(
     problem: Problem, ratios: Array, n_kept: int, *, restricted: bool = True, derivatives: bool = False
 ) -> Evaluation:
     """Evaluate at (gene, term) ratios, and keep the last `n_kept` columns of W."""
+    assert not problem.hidden.size or n_kept in (0, problem.hidden.shape[-1])
     n_genes = len(ratios)
     k = ratios.shape[1] if derivatives else 0
     work, size = workspace(problem), problem.gram.shape[-1]
@@ -46,20 +46,20 @@ def evaluate(
 
 
 @engine_entry
-def _evaluate(genes: Problem, scratch: Workspace, request: _Request, restricted: bool, results: Evaluation) -> None:
-    problem, work, ratios, out = by_pointer(genes), by_pointer(scratch), by_pointer(request).ratios, by_pointer(results)
-    n_genes, last = len(ratios), work.swept.shape[0] - 1
+def _evaluate(problem: Problem, work: Workspace, request: _Request, restricted: bool, out: Evaluation) -> None:
+    n_genes, last = len(request.ratios), len(work.swept) - 1
     keep = last - out.coefficients.shape[1]
     for start in range(0, n_genes, WIDTH):
         for lane in range(WIDTH):
-            gene = min(start + lane, n_genes - 1)
-            load_gene(problem, work, lane, gene, restricted)
-            for k in range(ratios.shape[1]):
-                work.ratio[k, lane] = ratios[gene, k]
+            work.gene[lane] = min(start + lane, n_genes - 1)
+        load(problem, work, restricted)
+        for k in range(len(work.ratio)):
+            lanes(work.ratio)[k] = gather(request.ratios, (each_lane(work.gene), k))
         if out.trace.shape[1]:
             differentiate(problem, work, restricted)
         else:
-            factorise(problem, work, restricted, keep, at_run_time(True))
+            factorise(problem, work, restricted, at_run_time(False))
+            invert(work, keep, last)
         for lane in range(min(WIDTH, n_genes - start)):
             gene = start + lane
             out.logdet[gene] = work.fit[0, lane]
@@ -68,7 +68,11 @@ def _evaluate(genes: Problem, scratch: Workspace, request: _Request, restricted:
             for i in range(last - keep):
                 out.coefficients[gene, i] = work.swept[last, keep + i, lane]
                 for j in range(i + 1):
-                    out.inverse[gene, i, j] = out.inverse[gene, j, i] = -work.swept[keep + i, keep + j, lane]
+                    value = -work.swept[keep + i, keep + j, lane]
+                    for term in range(problem.hidden.shape[1]):
+                        ratio = work.ratio[len(work.eigen) + term, lane]
+                        value += ratio * problem.hidden[work.pattern[lane], term, i, j]
+                    out.inverse[gene, i, j] = out.inverse[gene, j, i] = value
             for k in range(out.trace.shape[1]):
                 out.trace[gene, k] = work.first[0, k, lane]
                 out.score[gene, k] = work.first[1, k, lane]

@@ -29,8 +29,10 @@ class Chart(NamedTuple):
     quadratic: Array
 
     def ratios(self, positions: Array) -> Array:
+        if not self.kinds.any():
+            return np.expm1(positions) * self.linear
         s = np.where(self.kinds == VARIANCE, np.expm1(positions), np.sinh(positions))
-        return s * self.linear + (np.einsum("gi,kij,gj->gk", s, self.quadratic, s) if self.kinds.any() else 0)
+        return s * self.linear + np.einsum("gi,kij,gj->gk", s, self.quadratic, s)
 
 
 class Grid(NamedTuple):

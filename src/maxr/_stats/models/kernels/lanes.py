@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, lower_cast, models, register_model
 
 from maxr._arrays import Array
-from maxr._stats.models.kernels.views import View, typed
+from maxr._stats.models.kernels.views import View, address, typed
 
 WIDTH = 8
 _IR_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -61,6 +61,20 @@ def splat(value: float) -> Any:
     return np.full(WIDTH, value).view(_PlainVector)
 
 
+def each_lane(positions: Array) -> Any:
+    """`WIDTH` whole numbers, as one index of `gather` or `scatter`."""
+    return positions.copy()
+
+
+def gather(array: Array, index: tuple[Any, ...]) -> Any:
+    """A vector from a plain array. One part of the index is `each_lane`."""
+    return array[index].astype(float).view(_PlainVector)
+
+
+def scatter(array: Array, index: tuple[Any, ...], vector: Any) -> None:
+    array[index] = vector
+
+
 def log(vector: Any) -> Any:
     """The natural logarithm of every lane."""
     return np.log(vector)
@@ -93,6 +107,9 @@ class _VectorModel(models.PrimitiveModel):
 
 typed(lanes, lambda view: View(_VECTOR, view.ndim - 1) if view.dtype == types.float64 else None)
 typed(splat, lambda value: _VECTOR)
+typed(each_lane, lambda view: types.UniTuple(types.intp, WIDTH) if view.dtype == types.intp else None)
+typed(gather, lambda view, index: _VECTOR if view.ndim == len(index) else None)
+typed(scatter, lambda view, index, vector: types.none if view.ndim == len(index) else None)
 typed(log, lambda vector: _VECTOR)
 
 
@@ -117,10 +134,61 @@ def _lower_splat(context: Any, builder: Any, signature: Any, arguments: Any) -> 
     return context.cast(builder, arguments[0], signature.args[0], _VECTOR)
 
 
+@lower_builtin(each_lane, View)
+def _lower_each_lane(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    whole = context.get_value_type(signature.return_type).as_pointer()
+    return builder.load(builder.bitcast(builder.extract_value(arguments[0], 0), whole))
+
+
+def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    by_axis = [
+        cgutils.unpack_tuple(builder, part)
+        if isinstance(kind, types.UniTuple)
+        else [context.cast(builder, part, kind, types.intp)] * WIDTH
+        for part, kind in zip(cgutils.unpack_tuple(builder, arguments[1]), signature.args[1])
+    ]
+    return [address(builder, arguments[0], list(indices)) for indices in zip(*by_axis)]
+
+
+@lower_builtin(gather, View, types.BaseTuple)
+def _lower_gather(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    dtype, vector = signature.args[0].dtype, ir.Constant(_IR_VECTOR, None)
+    for lane, source in enumerate(_addresses(context, builder, signature, arguments)):
+        value = context.cast(builder, context.unpack_value(builder, dtype, source), dtype, types.float64)
+        vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
+    return vector
+
+
+@lower_builtin(scatter, View, types.BaseTuple, _Vector)
+def _lower_scatter(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    for lane, target in enumerate(_addresses(context, builder, signature, arguments)):
+        builder.store(builder.extract_element(arguments[2], ir.IntType(32)(lane)), target)
+    return context.get_dummy_value()
+
+
 @lower_builtin(log, _Vector)
 def _lower_log(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    kind = ir.FunctionType(_IR_VECTOR, [_IR_VECTOR])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.log.v{WIDTH}f64"), arguments)
+    """LLVM would call the C library for each lane. With x = m 2^e and m near 1, log m is 2 atanh((m - 1) / (m + 1))."""
+    x, integers = arguments[0], ir.VectorType(ir.IntType(64), WIDTH)
+
+    def every(value: float, kind: Any = _IR_VECTOR) -> Any:
+        return ir.Constant(kind, [value] * WIDTH)
+
+    def multiply_add(a: Any, b: Any, c: Any) -> Any:
+        return builder.fadd(builder.fmul(a, b, flags=("contract",)), c, flags=("contract",))
+
+    bits, places = builder.bitcast(x, integers), every(52, integers)
+    exponent = builder.ashr(builder.sub(bits, every(int(np.sqrt(0.5).view(np.int64)), integers)), places)
+    m = builder.bitcast(builder.sub(bits, builder.shl(exponent, places)), _IR_VECTOR)
+    s = builder.fdiv(builder.fsub(m, every(1.0)), builder.fadd(m, every(1.0)))
+    square, series = builder.fmul(s, s), every(2 / 21)
+    for power in range(19, 0, -2):
+        series = multiply_add(series, square, every(2 / power))
+    e = builder.sitofp(builder.trunc(exponent, ir.VectorType(ir.IntType(32), WIDTH)), _IR_VECTOR)
+    result = multiply_add(e, every(math.log(2)), builder.fmul(s, series))
+    result = builder.select(builder.fcmp_ordered("<", x, every(math.inf)), result, x)
+    result = builder.select(builder.fcmp_ordered("==", x, every(0.0)), every(-math.inf), result)
+    return builder.select(builder.fcmp_ordered("<", x, every(0.0)), every(math.nan), result)
 
 
 def _define_arithmetic(operation: Any, instruction: str) -> None:

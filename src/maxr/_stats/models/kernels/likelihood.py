@@ -1,8 +1,7 @@
 """One evaluation of the likelihood, and of its first two derivatives, in every lane.
 
-Sweeping the first h pivots of [W y]' D^-1 [W y] + ridge leaves minus the inverse in the leading h x h block.
-With all of W swept, the last row holds the coefficients and y'Py. REML takes its determinant and traces
-with all of W swept, ML with Z alone.
+[W y]' D^-1 [W y] + ridge is decomposed as L d L'. From that, `swept` gets minus the inverse of a diagonal block, and
+the coefficients in its last row. REML takes its determinant and traces from all of W, ML from Z alone.
 """
 
 from maxr._arrays import Array
@@ -39,108 +38,95 @@ def _weigh_strata(work: Workspace, derivatives: bool) -> None:
 
 
 @inner
-def assemble(problem: Problem, work: Workspace, derivatives: bool, changed: bool) -> None:
-    """Fill `total` and `ridge` from the ratios. Unless the implicit ones have `changed`, D's part is there already."""
-    gram, ratio, unit, edges = lanes(work.gram), lanes(work.ratio), lanes(work.unit), problem.edges
-    weight, total, ridge = lanes(work.weight), lanes(work.total), lanes(work.ridge)
-    n_implicit, n_strata, size = work.eigen.shape[0], work.gram.shape[0], work.gram.shape[1]
-    if len(problem.blocks):
-        n_strata = 2
-        if changed:
-            eliminate(problem, work, derivatives)
-    else:
-        _weigh_strata(work, derivatives)
-    lanes(work.fit)[0] = lanes(work.own)[0]
+def set_ridges(problem: Problem, work: Workspace) -> None:
+    ratio, unit, ridge, edges = lanes(work.ratio), lanes(work.unit), lanes(work.ridge), problem.edges
     for term in range(len(edges) - 1):
-        value = ratio[n_implicit + term] + VANISHING
+        value = ratio[len(work.eigen) + term] + VANISHING
         inverse = 1.0 / value
         for i in range(edges[term], edges[term + 1]):
             unit[i] = value
             ridge[i] = inverse
-    for i in range(size if changed else 0):
-        for j in range(i + 1):
-            value = weight[0] * gram[0, i, j]
-            for s in range(1, n_strata):
-                value += weight[s] * gram[s, i, j]
-            total[i, j] = value
 
 
 @inner
-def decompose(work: Workspace, stop: int, counted: int) -> None:
-    """Fill `swept` with `total` plus `ridge`, less the first `stop` pivots. The first `counted` join the determinant.
+def assemble(problem: Problem, work: Workspace, derivatives: bool, changed: bool) -> None:
+    """Fill `total`, and start the determinant. Unless the implicit ratios have `changed`, the blocks' part stands."""
+    gram, weight, total, size = lanes(work.gram), lanes(work.weight), lanes(work.total), len(work.total)
+    if not len(problem.blocks):
+        _weigh_strata(work, derivatives)
+    elif changed:
+        eliminate(problem, work, derivatives)
+    lanes(work.fit)[0] = lanes(work.own)[0]
+    n_strata = problem.gram.shape[1]
+    for i in range(size):
+        for j in range(0, i + 1, 2):  # two entries at a time share their loads
+            beside = min(j + 1, i)
+            a, b = gram[0, i, j], gram[0, i, beside]
+            for s in range(1, n_strata):
+                a += weight[s] * gram[s, i, j]
+                b += weight[s] * gram[s, i, beside]
+            total[i, j], total[i, beside] = a, b
 
-    Those pivots are only eliminated, as in L d L'. That costs a third of a sweep, and writes each entry once.
+
+@inner
+def decompose(work: Workspace, target: Array, start: int, stop: int, counted: int) -> None:
+    """Eliminate pivots start to stop of `total` plus `ridge`, into `target`, which may be `total` itself.
+
+    What they leave of the later columns stands beside them. Those before `counted` join the determinant.
     """
-    total, ridge, unit, swept = lanes(work.total), lanes(work.ridge), lanes(work.unit), lanes(work.swept)
-    vectors, last, pivots = lanes(work.vectors), work.swept.shape[0] - 1, splat(1.0)
-    for j in range(last + 1):
-        pivot, inverse, done = total[j, j] + ridge[j], splat(1.0), min(j, stop)
-        for k in range(done):  # vectors[1] holds d
-            vectors[0, k] = value = swept[j, k] * vectors[1, k]
-            pivot -= value * swept[j, k]
-        vectors[1, j] = swept[j, j] = pivot
+    total, ridge, unit, lower = lanes(work.total), lanes(work.ridge), lanes(work.unit), lanes(target)
+    vectors, fit, last, pivots = lanes(work.vectors), lanes(work.fit), len(target) - 1, splat(1.0)
+    for j in range(start, last + 1):
+        pivot, inverse, done = total[j, j], splat(1.0), min(j, stop)
+        for k in range(start, done):  # vectors[1] holds d
+            vectors[0, k] = value = lower[j, k] * vectors[1, k]
+            pivot -= value * lower[j, k]
         if j < stop:
-            inverse = 1.0 / pivot
-            swept[j, j] = 0.0 - inverse
-        if j < counted:
-            pivots *= pivot * unit[j]
-            if j % 12 == 11 or j == counted - 1:  # before the product can overflow
-                lanes(work.fit)[0] += log(pivots)
+            vectors[1, j] = pivot = pivot + ridge[j]
+            if j < counted:
+                pivots *= pivot * unit[j]
+            if (j - start) % 12 == 11 or j == stop - 1:  # before the product can overflow
+                fit[0] += log(pivots)
                 pivots = splat(1.0)
-        for first in range(j + 1, last + 1, 3):  # three rows at a time share their loads
+            inverse = 1.0 / pivot
+            pivot = 0.0 - inverse
+        lower[j, j] = pivot
+        first = j + 1
+        while first <= last:  # three rows at a time share their loads
             second, third = min(first + 1, last), min(first + 2, last)
             a, b, c = total[first, j], total[second, j], total[third, j]
-            for k in range(done):
+            for k in range(start, done):
                 value = vectors[0, k]
+                a -= lower[first, k] * value
+                b -= lower[second, k] * value
+                c -= lower[third, k] * value
+            lower[first, j], lower[second, j], lower[third, j] = a * inverse, b * inverse, c * inverse
+            first += 3
+    fit[1] = lower[last, last]
+
+
+@inner
+def invert(work: Workspace, start: int, stop: int) -> None:
+    """Fill the rows and columns start to stop of `swept` from `lower`, last to first. Row `stop` gets coefficients."""
+    lower, swept, j = lanes(work.lower), lanes(work.swept), stop
+    while j > start:
+        first, j = j, j - 1
+        while first <= stop:
+            second, third = min(first + 1, stop), min(first + 2, stop)
+            a = b = c = splat(0.0)
+            for k in range(j + 1, stop):
+                value = lower[k, j]
                 a -= swept[first, k] * value
                 b -= swept[second, k] * value
                 c -= swept[third, k] * value
-            swept[first, j], swept[second, j], swept[third, j] = a * inverse, b * inverse, c * inverse
-
-
-@inner
-def sweep(work: Workspace, start: int, stop: int, low: int, determinant: bool) -> None:
-    """Sweep pivots start to stop, in the rows and columns from `low` on."""
-    swept, vectors, unit, fit = lanes(work.swept), lanes(work.vectors), lanes(work.unit), lanes(work.fit)
-    size = work.swept.shape[0]
-    pivots = splat(1.0)
-    for k in range(start, stop):
-        for j in range(low, k):
-            vectors[0, j] = swept[k, j]
-        for i in range(k, size):
-            vectors[0, i] = swept[i, k]
-        inverse = 1.0 / vectors[0, k]
-        if determinant:
-            pivots *= vectors[0, k] * unit[k]
-            if k % 12 == 11 or k == stop - 1:
-                fit[0] += log(pivots)
-                pivots = splat(1.0)
-        i = low
-        if (size - low) % 2:
-            swept[i, i] -= vectors[0, i] * inverse * vectors[0, i]
-            i += 1
-        while i < size:  # two rows at a time share their loads
-            upper, lower = vectors[0, i] * inverse, vectors[0, i + 1] * inverse
-            for j in range(low, i + 1):
-                value = vectors[0, j]
-                swept[i, j] -= upper * value
-                swept[i + 1, j] -= lower * value
-            swept[i + 1, i + 1] -= lower * vectors[0, i + 1]
-            i += 2
-        for j in range(low, k):
-            swept[k, j] = vectors[0, j] * inverse
-        for i in range(k + 1, size):
-            swept[i, k] = vectors[0, i] * inverse
-        swept[k, k] = 0.0 - inverse
-    fit[1] = swept[size - 1, size - 1]
-
-
-@inner
-def _mirror(matrix: Array, size: int) -> None:
-    view = lanes(matrix)
-    for i in range(size):
-        for j in range(i):
-            view[j, i] = view[i, j]
+            swept[first, j], swept[second, j], swept[third, j] = a, b, c
+            first += 3
+        swept[stop, j] += lower[stop, j]
+        diagonal = lower[j, j]
+        for k in range(j + 1, stop):
+            swept[j, k] = value = swept[k, j]
+            diagonal -= lower[k, j] * value
+        swept[j, j] = diagonal
 
 
 @inner
@@ -295,30 +281,27 @@ def _quadratics(work: Workspace, edges: Array) -> None:
 
 
 @inner
-def differentiate(problem: Problem, work: Workspace, restricted: bool) -> None:
-    """Fill `fit`, `first` and the lower triangles of `second` at the lanes' ratios."""
-    last, edges = work.swept.shape[0] - 1, problem.edges
+def factorise(problem: Problem, work: Workspace, restricted: bool, derivatives: bool) -> int:
+    """Fill `fit` and `lower` at the lanes' ratios, and tell how many columns the determinant is of."""
+    last, edges = len(work.lower) - 1, problem.edges
     size = last if restricted else edges[len(edges) - 1]
-    zero = at_run_time(0)
-    assemble(problem, work, at_run_time(True), at_run_time(True))
-    decompose(work, zero, zero)
-    sweep(work, zero, size, zero, at_run_time(True))
-    _mirror(work.total, last)
-    _mirror(work.swept, size)
-    _implicit_traces(work, size)
-    _explicit_traces(work, edges, size)
-    if size < last:
-        sweep(work, size, last, zero, at_run_time(False))
-        _mirror(work.swept, last)
-    _quadratics(work, edges)
+    set_ridges(problem, work)
+    assemble(problem, work, derivatives, at_run_time(True))
+    decompose(work, work.lower, at_run_time(0), last, size)
+    return size
 
 
 @inner
-def factorise(problem: Problem, work: Workspace, restricted: bool, keep: int, changed: bool) -> None:
-    """Fill `fit`, and the coefficients and inverse from column `keep` on."""
-    last, edges = work.swept.shape[0] - 1, problem.edges
-    size = last if restricted else edges[len(edges) - 1]
-    assemble(problem, work, at_run_time(False), changed)
-    decompose(work, keep, min(keep, size))
-    sweep(work, keep, size, keep, at_run_time(True))
-    sweep(work, max(keep, size), last, keep, at_run_time(False))
+def differentiate(problem: Problem, work: Workspace, restricted: bool) -> None:
+    """Fill `fit`, `swept`, `first` and the lower triangles of `second` at the lanes' ratios."""
+    total, last, edges = lanes(work.total), len(work.lower) - 1, problem.edges
+    size = factorise(problem, work, restricted, at_run_time(True))
+    invert(work, at_run_time(0), size)
+    for i in range(edges[len(edges) - 1]):  # the explicit terms need their whole rows
+        for j in range(i + 1, last):
+            total[i, j] = total[j, i]
+    _implicit_traces(work, size)
+    _explicit_traces(work, edges, size)
+    if size < last:
+        invert(work, at_run_time(0), last)
+    _quadratics(work, edges)

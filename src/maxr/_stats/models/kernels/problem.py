@@ -5,13 +5,14 @@ with the fixed ones in W = [Z, X]. D holds the residual and the *implicit* terms
 ways. On *strata*, D is 1 + sum of g_k * eigen[k, s]. In *blocks*, it is block diagonal, and has the gene's weights.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from maxr._arrays import Array
 from maxr._stats.compiler import inner
-from maxr._stats.models.kernels.lanes import WIDTH, allocate
+from maxr._stats.models.kernels.lanes import WIDTH, allocate, each_lane, gather, lanes, splat
 
 # A variance of zero, and a fixed column that is dropped, are both a ridge of 1 / VANISHING.
 VANISHING = 1e-30
@@ -38,6 +39,9 @@ class Problem(NamedTuple):
     entries: Array = np.empty((0, 3), dtype=np.int64)  # rows of (ratio, slot, slot): where each ratio stands in G
     reaches: Array = np.empty((0, 0), dtype=bool)  # (slot, slot): the rows that eliminating a slot changes
     mixes: Array = np.empty((0, 0), dtype=bool)  # (slot, later slot): whether they are correlated
+    # (pattern, explicit term, column, column): what a unit of each ratio adds to the covariance of the last columns,
+    # through levels that a reduction took out
+    hidden: Array = np.empty((0, 0, 0, 0))
 
     @property
     def has_blocks(self) -> bool:
@@ -67,6 +71,7 @@ class Workspace(NamedTuple):
     own_first: Array  # tr(D^-1 V_k)
     own_second: Array  # tr(D^-1 V_k D^-1 V_l)
     total: Array  # W' D^-1 W
+    lower: Array  # L below the diagonal, and -1/d on it
     swept: Array
     vectors: Array
     moment: Array
@@ -76,22 +81,25 @@ class Workspace(NamedTuple):
     fit: Array  # rows: log determinant; y'Py; degrees of freedom
     first: Array  # rows: tr(P V_k); y'P V_k P y
     second: Array  # blocks: tr(P V_k P V_l); y'P V_k P V_l P y
-    blocks: Array  # (slot, slot + column + 1, block)
     tile: Array  # some blocks as they are eliminated, then rows of scratch
     factor: Array  # (slot, slot): G = L d L', with d on the diagonal
-    loaded: Array  # the pattern that each lane holds
+    mean_weight: Array
+    gene: Array  # (lane,): the one to load
+    pattern: Array  # (lane,): the one loaded
+    column: Array  # the problem's column at each place here, y too
 
 
+@cache
 def block_coefficients(n_ratios: int) -> tuple[Array, Array, Array]:
     """`weight`, `once` and `twice` for the matrices that `eliminate` fills.
 
-    Those are the gene's own sums; what the blocks take from them; one for each ratio; and one for each pair.
+    Those are W' D^-1 W itself; one for each ratio; and one for each pair.
     """
     k, m = np.tril_indices(n_ratios)
-    matrices = np.eye(2 + n_ratios + len(k))
+    matrices = np.eye(1 + n_ratios + len(k))
     twice = np.zeros((n_ratios, n_ratios, len(matrices)))
-    twice[k, m] = matrices[2 + n_ratios :] * np.where(k == m, 1.0, 0.5)[:, None]
-    return matrices[0] - matrices[1], matrices[2 : 2 + n_ratios], twice
+    twice[k, m] = matrices[1 + n_ratios :] * np.where(k == m, 1.0, 0.5)[:, None]
+    return matrices[0], matrices[1 : 1 + n_ratios], twice
 
 
 def workspace(problem: Problem) -> Workspace:
@@ -99,7 +107,7 @@ def workspace(problem: Problem) -> Workspace:
     n_implicit, n_slots = problem.eigen.shape[1], len(problem.reaches)
     n_terms = n_implicit + len(problem.edges) - 1
     if problem.has_blocks:
-        n_matrices = 2 + n_implicit * (n_implicit + 3) // 2
+        n_matrices = 1 + n_implicit * (n_implicit + 3) // 2
     padded = size + 3  # products run four columns at a time
     arrays = allocate(
         gram=(n_matrices, size, size),
@@ -115,6 +123,7 @@ def workspace(problem: Problem) -> Workspace:
         own_first=(n_implicit,),
         own_second=(n_implicit, n_implicit),
         total=(size, size),
+        lower=(size, size),
         swept=(size, size),
         vectors=(2, size),
         moment=(padded, size),
@@ -124,53 +133,49 @@ def workspace(problem: Problem) -> Workspace:
         fit=(3,),
         first=(2, n_terms),
         second=(2, n_terms, n_terms),
-        blocks=(n_slots, n_slots + size, len(problem.blocks)),
         tile=(2 * n_slots + 2, n_slots + size, min(TILE, len(problem.blocks))),
         factor=(n_slots, n_slots),
+        mean_weight=(1,),
     )
     if problem.has_blocks:
         for name, coefficients in zip(("weight", "once", "twice"), block_coefficients(n_implicit)):
             arrays[name][...] = coefficients[..., None]
-    return Workspace(**arrays, loaded=np.full(WIDTH, -1))
+    return Workspace(**arrays, gene=np.zeros(WIDTH, int), pattern=np.full(WIDTH, -1), column=np.arange(size))
 
 
 @inner
-def load_pattern(problem: Problem, work: Workspace, lane: int, pattern: int, restricted: bool) -> None:
-    if work.loaded[lane] == pattern:
-        return
-    work.loaded[lane] = pattern
-    gram, target = problem.gram, work.gram
-    n_columns = gram.shape[2]
-    dof = 0.0
+def load_sums(problem: Problem, work: Workspace, start: int) -> None:
+    """The rows of `gram` from `start` on."""
+    gram, cross, target, column = problem.gram, problem.cross, lanes(work.gram), work.column
+    genes, patterns, last = each_lane(work.gene), each_lane(work.pattern), len(column) - 1
     for s in range(gram.shape[1]):
-        dof += problem.dimension[pattern, s]
-        work.dimension[s, lane] = problem.dimension[pattern, s]
-        for k in range(problem.eigen.shape[1]):
-            work.eigen[k, s, lane] = problem.eigen[pattern, k, s]
-        for i in range(n_columns):
+        for i in range(start, last):
+            row = column[i]
             for j in range(i + 1):
-                target[s, i, j, lane] = gram[pattern, s, i, j]
-    for i in range(problem.edges[len(problem.edges) - 1], n_columns):
-        dropped = problem.dropped[pattern, i]
-        work.ridge[i, lane] = 1.0 / VANISHING if dropped else 0.0
-        work.unit[i, lane] = VANISHING if dropped else 1.0
-        if restricted and not dropped:
-            dof -= 1.0
-    work.fit[2, lane] = dof
-    sums, cross, blocks = problem.blocks, problem.block_cross, work.blocks
-    last = blocks.shape[1] - 1
-    for block in range(len(sums)):
-        for slot in range(len(blocks)):
-            for j in range(last):
-                blocks[slot, j, block, lane] = sums[block, pattern, slot * last + j]
-            blocks[slot, last, block, lane] = cross[block, pattern, slot]
+                target[s, i, j] = gather(gram, (patterns, s, row, column[j]))
+        for j in range(last + 1):
+            target[s, last, j] = gather(cross, (genes, s, column[j]))
 
 
 @inner
-def load_gene(problem: Problem, work: Workspace, lane: int, gene: int, restricted: bool) -> None:
-    load_pattern(problem, work, lane, problem.pattern[gene], restricted)
-    cross, target = problem.cross, work.gram
-    last = cross.shape[2] - 1
-    for s in range(cross.shape[1]):
-        for j in range(last + 1):
-            target[s, last, j, lane] = cross[gene, s, j]
+def load(problem: Problem, work: Workspace, restricted: bool) -> None:
+    """Take in the lanes' genes. With blocks, `eliminate` reads their sums."""
+    changed, n_columns, edges = False, problem.gram.shape[2], problem.edges
+    for lane in range(WIDTH):
+        changed |= problem.pattern[work.gene[lane]] != work.pattern[lane]
+        work.pattern[lane] = problem.pattern[work.gene[lane]]
+    if not len(problem.blocks):
+        load_sums(problem, work, 0 if changed else n_columns)
+    if not changed:
+        return
+    patterns, dof = each_lane(work.pattern), splat(restricted * (edges[len(edges) - 1] - edges[0] - n_columns))
+    for s in range(problem.gram.shape[1]):
+        lanes(work.dimension)[s] = count = gather(problem.dimension, (patterns, s))
+        dof += count
+        for k in range(len(work.eigen)):
+            lanes(work.eigen)[k, s] = gather(problem.eigen, (patterns, k, s))
+    for i in range(n_columns):
+        dropped = gather(problem.dropped, (patterns, work.column[i]))
+        lanes(work.ridge)[i], lanes(work.unit)[i] = dropped * (1.0 / VANISHING), 1.0 - dropped + dropped * VANISHING
+        dof += dropped * (1.0 * restricted)
+    lanes(work.fit)[2], lanes(work.mean_weight)[0] = dof, gather(problem.mean_weight, (patterns,))

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from maxr._arrays import Array
-from maxr._stats.compiler import engine_entry, inner
-from maxr._stats.models.kernels.lanes import WIDTH, allocate, lanes, splat
-from maxr._stats.models.kernels.likelihood import factorise
-from maxr._stats.models.kernels.problem import Problem, Workspace, load_gene, load_pattern, workspace
-from maxr._stats.models.kernels.views import at_run_time, by_pointer, c_ordered
+from maxr._stats.compiler import inner
+from maxr._stats.models.kernels.lanes import WIDTH, allocate, each_lane, gather, lanes, scatter, splat
+from maxr._stats.models.kernels.likelihood import assemble, decompose, factorise, set_ridges
+from maxr._stats.models.kernels.problem import Problem, Workspace, load, workspace
+from maxr._stats.models.kernels.views import at_run_time, c_ordered, engine_entry
 
 RSS, LOGDET, EXPLAINED, ESTIMATE, VARIANCE = range(5)
 
@@ -26,6 +26,7 @@ class Scan(NamedTuple):
 
 class _Points(NamedTuple):
     ratios: Array  # (point, term), for a mean weight of 1
+    moved: Array  # (point,): the first ratio that differs from the point before
     own: Array  # (gene, term), or empty
     zeroed: Array  # (pattern, term)
     vectors: Array  # (quantity, gene, chunk of points, lane)
@@ -64,14 +65,21 @@ def scan_padded(
     shape = (5 if width else 2, n_genes, -(-n_points // WIDTH))
     vectors = allocate(np.empty, vectors=shape)["vectors"]
     zeroed = np.zeros((len(problem.gram), ratios.shape[1]), dtype=bool) if zeroed is None else zeroed
+    differs = np.c_[np.diff(ratios, axis=0) != 0, np.ones(n_points - 1, dtype=bool)]
     points = _Points(
         np.array(ratios, dtype=float),
+        np.r_[-1, differs.argmax(axis=1)],
         np.empty((0, 0)) if own is None else own,
         zeroed,
         vectors,
         vectors.reshape(*shape[:2], shape[2] * WIDTH),
     )
-    _scan(c_ordered(problem), workspace(problem), c_ordered(points), restricted, width)
+    work, by_gene = workspace(problem), problem.has_blocks or own is not None
+    if by_gene and restricted:  # X goes first, but for the columns asked about, so that it is seldom eliminated
+        leading = work.column[: problem.gram.shape[-1] - width]
+        shift = len(leading) - problem.edges[-1]
+        leading[:], problem = np.roll(leading, shift), problem._replace(edges=problem.edges + shift)
+    _scan(c_ordered(problem), work, c_ordered(points), restricted, width, by_gene)
     first = np.zeros(len(problem.gram), dtype=int)
     first[problem.pattern[::-1]] = np.arange(n_genes)[::-1]
     return points.flat, first
@@ -82,7 +90,7 @@ def _solve_genes(
     problem: Problem, work: Workspace, points: _Points, start: int, stop: int, chunk: int, width: int
 ) -> None:
     """With a point factorised in each lane, take some genes of one pattern through the factors."""
-    swept, weight, vectors, out = lanes(work.swept), lanes(work.weight), lanes(work.vectors), lanes(points.vectors)
+    lower, weight, vectors, out = lanes(work.lower), lanes(work.weight), lanes(work.vectors), lanes(points.vectors)
     cross, out[LOGDET, start, chunk] = problem.cross, lanes(work.fit)[0]
     n_strata, last = cross.shape[1], cross.shape[2] - 1
     for gene in range(start, stop, 2):  # two genes at a time hide each other's latency
@@ -97,16 +105,16 @@ def _solve_genes(
                 out[RSS, gene, chunk], out[RSS, other, chunk] = rss_a + a, rss_b + b
                 break
             for j in range(i):
-                a -= swept[i, j] * vectors[0, j]
-                b -= swept[i, j] * vectors[1, j]
+                a -= lower[i, j] * vectors[0, j]
+                b -= lower[i, j] * vectors[1, j]
             vectors[0, i] = a
             vectors[1, i] = b
-            rss_a += a * a * swept[i, i]
-            rss_b += b * b * swept[i, i]
+            rss_a += a * a * lower[i, i]
+            rss_b += b * b * lower[i, i]
         for side in range(other - gene + 1 if width else 0):
-            explained, variance = splat(0.0), 0.0 - swept[last - 1, last - 1]
+            explained, variance = splat(0.0), 0.0 - lower[last - 1, last - 1]
             for i in range(last - width, last):
-                explained -= vectors[side, i] * vectors[side, i] * swept[i, i]
+                explained -= vectors[side, i] * vectors[side, i] * lower[i, i]
             out[EXPLAINED, gene + side, chunk], out[VARIANCE, gene + side, chunk] = explained, variance
             out[ESTIMATE, gene + side, chunk] = vectors[side, last - 1] * variance
 
@@ -119,51 +127,59 @@ def _scan_by_point(problem: Problem, work: Workspace, points: _Points, restricte
         pattern, stop = problem.pattern[start], start + 1
         while stop < n_genes and problem.pattern[stop] == pattern:
             stop += 1
+        for lane in range(WIDTH):
+            work.gene[lane] = start
+        load(problem, work, restricted)
         for chunk in range(points.vectors.shape[2]):
             for lane in range(WIDTH):
-                load_pattern(problem, work, lane, pattern, restricted)
                 point = (chunk * WIDTH + lane) % len(points.ratios)
                 for k in range(points.ratios.shape[1]):
                     work.ratio[k, lane] = 0.0 if points.zeroed[pattern, k] else points.ratios[point, k]
-            factorise(problem, work, restricted, problem.gram.shape[2], at_run_time(True))
+            factorise(problem, work, restricted, at_run_time(False))
             _solve_genes(problem, work, points, start, stop, chunk, width)
         start = stop
 
 
 @inner
 def _scan_by_gene(problem: Problem, work: Workspace, points: _Points, restricted: bool, width: int) -> None:
-    """The lanes are genes. The blocks are eliminated again only where an implicit ratio has changed."""
-    n_genes, last, ratios, out = len(problem.pattern), work.swept.shape[0] - 1, points.ratios, points.flat
+    """The lanes are genes. Whatever comes before the last explicit term is eliminated again only if it has changed."""
+    n_genes, last, edges, out = len(problem.pattern), len(work.lower) - 1, problem.edges, points.flat
+    ratio, fit, lower, n_implicit = lanes(work.ratio), lanes(work.fit), lanes(work.lower), len(work.eigen)
+    own, scale, logdet = lanes(work.left), lanes(work.right), splat(0.0)
+    leading, n_leading = edges[max(len(edges) - 2, 0)], max(len(work.ratio) - 1, n_implicit)
+    counted = last if restricted else edges[len(edges) - 1]
     for start in range(0, n_genes, WIDTH):
         for lane in range(WIDTH):
-            load_gene(problem, work, lane, min(start + lane, n_genes - 1), restricted)
-        for point in range(len(ratios)):
-            changed = point == 0
-            for k in range(ratios.shape[1]):
-                changed = changed or (k < len(work.own_first) and ratios[point, k] != ratios[point - 1, k])
-                for lane in range(WIDTH):
-                    pattern, ratio = work.loaded[lane], ratios[point, k]
-                    ratio += points.own[min(start + lane, n_genes - 1), k] if len(points.own) else 0.0
-                    work.ratio[k, lane] = 0.0 if points.zeroed[pattern, k] else ratio / problem.mean_weight[pattern]
-            factorise(problem, work, restricted, last, changed)
-            for lane in range(min(WIDTH, n_genes - start)):
-                gene = start + lane
-                out[RSS, gene, point], out[LOGDET, gene, point] = work.fit[1, lane], work.fit[0, lane]
-                if width:
-                    explained = 0.0
-                    for i in range(last - width, last):
-                        explained -= work.swept[last, i, lane] * work.swept[last, i, lane] / work.swept[i, i, lane]
-                    out[EXPLAINED, gene, point], out[ESTIMATE, gene, point] = (
-                        explained,
-                        work.swept[last, last - 1, lane],
-                    )
-                    out[VARIANCE, gene, point] = -work.swept[last - 1, last - 1, lane]
+            work.gene[lane] = min(start + lane, n_genes - 1)
+        load(problem, work, restricted)
+        genes = each_lane(work.gene)
+        for k in range(len(work.ratio)):
+            own[k, 0] = gather(points.own, (genes, k)) if len(points.own) else splat(0.0)
+            scale[k, 0] = (1.0 - gather(points.zeroed, (each_lane(work.pattern), k))) / lanes(work.mean_weight)[0]
+        for point in range(len(points.ratios)):
+            for k in range(len(work.ratio)):
+                ratio[k] = (points.ratios[point, k] + own[k, 0]) * scale[k, 0]
+            set_ridges(problem, work)
+            if points.moved[point] < n_leading:
+                assemble(problem, work, at_run_time(False), points.moved[point] < n_implicit)
+                decompose(work, work.total, at_run_time(0), leading, counted)
+                logdet = fit[0]
+            fit[0] = logdet
+            decompose(work, work.lower, leading, last, counted)
+            scatter(out, (RSS, genes, point), fit[1])
+            scatter(out, (LOGDET, genes, point), fit[0])
+            if width:
+                explained = splat(0.0)
+                for i in range(last - width, last):
+                    explained -= lower[last, i] * lower[last, i] / lower[i, i]
+                scatter(out, (EXPLAINED, genes, point), explained)
+                scatter(out, (ESTIMATE, genes, point), lower[last, last - 1])
+                scatter(out, (VARIANCE, genes, point), 0.0 - lower[last - 1, last - 1])
 
 
 @engine_entry
-def _scan(genes: Problem, scratch: Workspace, request: _Points, restricted: bool, width: int) -> None:
-    problem, work, points = by_pointer(genes), by_pointer(scratch), by_pointer(request)
-    if len(problem.blocks) or len(points.own):
+def _scan(problem: Problem, work: Workspace, points: _Points, restricted: bool, width: int, by_gene: bool) -> None:
+    if by_gene:
         _scan_by_gene(problem, work, points, restricted, width)
     else:
         _scan_by_point(problem, work, points, restricted, width)

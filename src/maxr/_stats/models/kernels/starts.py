@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from maxr._arrays import Array
-from maxr._stats.compiler import engine_entry, inner
+from maxr._stats.compiler import inner
 from maxr._stats.models.kernels.grid import Grid
-from maxr._stats.models.kernels.views import by_pointer, c_ordered
+from maxr._stats.models.kernels.views import c_ordered, engine_entry
 
 _MOST_STARTS = 8
 # A grid point this far (in deviance, plus a share per degree of freedom) below the best cannot lead to the maximum.
@@ -111,8 +111,7 @@ def _choose(scan: _Scores, n_candidates: int, dof: float, starts: Starts, gene: 
 
 
 @engine_entry
-def _find_starts(points: Grid, state: _Scores, out: Starts) -> None:
-    grid, scan, starts = by_pointer(points), by_pointer(state), by_pointer(out)
+def _find_starts(grid: Grid, scan: _Scores, starts: Starts) -> None:
     for gene in range(len(scan.pattern)):
         dof = scan.dof[scan.pattern[gene]]
         _choose(scan, _list_candidates(grid, scan, gene, dof), dof, starts, gene)

@@ -1,26 +1,42 @@
 """Light views of arrays for numba: a pointer and a shape, indexed by whole, non-negative positions only.
 
-numba passes a tuple of arrays as some hundred scalars, and guards every index against wrapping around.
-`by_pointer(fields)` makes a named tuple one pointer instead, so that the kernels compile sooner.
-Views hold no reference: the caller from Python keeps the arrays alive.
+numba passes a tuple of arrays as some hundred scalars, and guards every index against wrapping around. An
+`engine_entry` gets each named tuple as one pointer to views instead, so that the kernels compile sooner.
 """
 
 import operator
+import zlib
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import cache
+from typing import Any, TypeVar, cast
 
 import numpy as np
-from numba import types
+from numba import config, from_dtype, types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import lower_builtin, lower_getattr, lower_getattr_generic, models, register_model, type_callable
+from numba.extending import (
+    NativeValue,
+    lower_builtin,
+    lower_getattr,
+    lower_getattr_generic,
+    models,
+    register_model,
+    type_callable,
+    typeof_impl,
+    unbox,
+)
+
+from maxr._stats.compiler import Function, compiled_on_views
 
 T = TypeVar("T")
 
 
-def by_pointer(fields: T) -> T:
-    """View a named tuple of C-ordered arrays, until the calling function returns."""
-    return fields
+def engine_entry(function: Function) -> Function:
+    """Compile a function that Python calls with numbers, and with named tuples of C-ordered arrays."""
+    run = compiled_on_views(function)
+    if config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return run
+    return cast(Function, lambda *given: run(*(_Table(each) if isinstance(each, tuple) else each for each in given)))
 
 
 def at_run_time(value: T) -> T:
@@ -29,8 +45,18 @@ def at_run_time(value: T) -> T:
 
 
 def c_ordered(fields: Any) -> Any:
-    """A named tuple of input arrays, made fit to pass by pointer."""
-    return type(fields)(*(np.require(array, requirements=["C", "W"]) for array in fields))
+    """A named tuple of input arrays, made fit for an entry."""
+    return type(fields)(*map(np.ascontiguousarray, fields))
+
+
+class _Table:
+    """The address and shape of each array of a named tuple, in the memory layout of a tuple of views."""
+
+    def __init__(self, arrays: Any) -> None:
+        assert all(array.flags.c_contiguous for array in arrays)
+        self.arrays, self.kind = arrays, _pointer_type(type(arrays), *((each.dtype, each.ndim) for each in arrays))
+        self.words = np.array([word for each in arrays for word in (each.ctypes.data, *each.shape)], dtype=np.uintp)
+        self.address = self.words.ctypes.data
 
 
 class View(types.Type):
@@ -40,10 +66,19 @@ class View(types.Type):
 
 
 class _ByPointer(types.Type):
-    def __init__(self, fields: Any) -> None:
-        self.names = fields.fields
-        self.views = types.Tuple([View(array.dtype, array.ndim) for array in fields])
-        super().__init__(name=f"ByPointer({fields})")
+    def __init__(self, names: tuple[str, ...], views: list[View]) -> None:
+        self.names, self.views = names, types.Tuple(views)
+        super().__init__(name=f"ByPointer({dict(zip(names, map(str, views)))})")
+
+    @property
+    def mangling_args(self) -> tuple[str, tuple[()]]:
+        """A short name for symbols, which would otherwise spell out every field."""
+        return f"ByPointer{zlib.crc32(self.name.encode())}", ()
+
+
+@cache
+def _pointer_type(fields: Any, *kinds: tuple[Any, int]) -> _ByPointer:
+    return _ByPointer(fields._fields, [View(from_dtype(dtype), ndim) for dtype, ndim in kinds])
 
 
 @register_model(View)
@@ -68,7 +103,7 @@ def _indexes(view: Any, index: Any) -> bool:
     return isinstance(view, View) and view.ndim == (len(index) if isinstance(index, types.BaseTuple) else 1)
 
 
-typed(by_pointer, lambda fields: _ByPointer(fields) if all(array.layout == "C" for array in fields) else None)
+typeof_impl.register(_Table)(lambda table, context: table.kind)
 typed(at_run_time, lambda value: types.unliteral(value))
 typed(len, lambda view: types.intp if isinstance(view, View) else None)
 typed(operator.getitem, lambda view, index: view.dtype if _indexes(view, index) else None)
@@ -91,15 +126,12 @@ class _ViewShape(AttributeTemplate):
         return types.UniTuple(types.intp, kind.ndim)
 
 
-@lower_builtin(by_pointer, types.BaseNamedTuple)
-def _lower_borrow(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    kinds, views = signature.return_type.views, []
-    for source, kind, value in zip(signature.args[0], kinds, cgutils.unpack_tuple(builder, arguments[0])):
-        array = context.make_array(source)(context, builder, value)
-        view = cgutils.create_struct_proxy(kind)(context, builder)
-        view.data, view.shape = array.data, array.shape
-        views.append(view._getvalue())
-    return cgutils.alloca_once_value(builder, context.make_tuple(builder, kinds, views))
+@unbox(_ByPointer)
+def _unbox_table(kind: Any, table: Any, c: Any) -> Any:
+    address = c.pyapi.object_getattr_string(table, "address")
+    pointer = c.pyapi.long_as_voidptr(address)
+    c.pyapi.decref(address)
+    return NativeValue(c.builder.bitcast(pointer, c.context.get_value_type(kind)))
 
 
 @lower_builtin(at_run_time, types.Any)
@@ -122,30 +154,34 @@ def _lower_len(context: Any, builder: Any, signature: Any, arguments: Any) -> An
     return builder.extract_value(arguments[0], [1, 0])
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def address(builder: Any, view: Any, indices: list[Any]) -> Any:
     # The kernels' loops are short and vectorised by hand: unrolling them only costs compile time.
     builder.function.attributes.add("optsize")
+    position = indices[0]
+    for axis in range(1, len(indices)):
+        position = builder.mul(position, builder.extract_value(view, [1, axis]), flags=["nsw"])
+        position = builder.add(position, indices[axis], flags=["nsw"])
+    return builder.gep(builder.extract_value(view, 0), [position], inbounds=True)
+
+
+def _indexed(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     indices, kinds = [arguments[1]], [signature.args[1]]
     if hasattr(signature.args[1], "types"):  # a tuple
         indices, kinds = cgutils.unpack_tuple(builder, arguments[1]), signature.args[1].types
-    position = context.cast(builder, indices[0], kinds[0], types.intp)
-    for axis in range(1, len(indices)):
-        position = builder.mul(position, builder.extract_value(arguments[0], [1, axis]), flags=["nsw"])
-        position = builder.add(position, context.cast(builder, indices[axis], kinds[axis], types.intp), flags=["nsw"])
-    return builder.gep(builder.extract_value(arguments[0], 0), [position], inbounds=True)
+    return address(builder, arguments[0], [context.cast(builder, *each, types.intp) for each in zip(indices, kinds)])
 
 
 @lower_builtin(operator.getitem, View, types.Any)
 def _lower_load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     dtype = signature.args[0].dtype
-    return context.unpack_value(builder, dtype, _address(context, builder, signature, arguments), _alignment(dtype))
+    return context.unpack_value(builder, dtype, _indexed(context, builder, signature, arguments), _alignment(dtype))
 
 
 @lower_builtin(operator.setitem, View, types.Any, types.Any)
 def _lower_store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     dtype = signature.args[0].dtype
     value = context.cast(builder, arguments[2], signature.args[2], dtype)
-    context.pack_value(builder, dtype, value, _address(context, builder, signature, arguments), _alignment(dtype))
+    context.pack_value(builder, dtype, value, _indexed(context, builder, signature, arguments), _alignment(dtype))
     return context.get_dummy_value()
 
 

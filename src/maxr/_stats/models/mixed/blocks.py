@@ -15,6 +15,7 @@ from maxr._stats.models.kernels.grid import Grid, make_grid
 from maxr._stats.models.kernels.problem import Problem
 from maxr._stats.models.least_squares import LOST
 from maxr._stats.models.mixed.arrangement import Layout
+from maxr._stats.models.mixed.reduction import Kept, shrink_terms
 from maxr._stats.models.random_terms import RandomPart
 
 _MANY_BLOCKS = 40
@@ -100,13 +101,17 @@ class BlockLayout(Layout):
             linked |= np.outer(reaches[p], reaches[p])
         return np.ascontiguousarray(entries), reaches, mixes
 
-    def problem(self, fixed: Array, values: Array, weights: Array) -> Problem:
+    def problem(self, fixed: Array, values: Array, weights: Array, kept: Kept | None) -> Problem:
         """From (observation, gene) values and weights, both zero where a value is missing.
 
         `fixed` has orthonormal columns, or nearly. If it is (design, observation, column), each design gets all genes.
+        With `kept`, the problem is reduced to what REML sees.
         """
-        (rows, z), n_genes = self._rows, values.shape[1]
+        (rows, z), n_genes, edges, hidden = self._rows, values.shape[1], self.edges, np.empty((0, 0, 0, 0))
         designs = np.stack([self.columns(each) for each in (fixed if fixed.ndim == 3 else fixed[None])])
+        if kept is not None:
+            turn, edges, hidden = shrink_terms(designs.mT @ designs, edges, kept)
+            designs = np.concatenate([designs @ turn, designs[..., self.edges[-1] :]], axis=2)
         (n_designs, _, size), weighted = designs.shape, weights * values
         in_blocks, n_obs = weights[rows].mT, (weights > 0).sum(axis=0)
         blocks = np.empty((self.n_blocks, n_designs, n_genes, self.n_slots * (self.n_slots + size)))
@@ -117,7 +122,7 @@ class BlockLayout(Layout):
         cross = np.empty((n_designs, n_genes, size + 1))
         cross[..., :-1], cross[..., -1] = weighted.T @ designs, np.einsum("og,og->g", weighted, values)
         mean_weight = np.tile(weights.sum(axis=0) / n_obs, n_designs)
-        dropped, first = np.zeros((len(gram), size), dtype=bool), self.edges[-1]
+        dropped, first = np.zeros((len(gram), size), dtype=bool), edges[-1]
         dropped[:, first:] = invert(gram[:, first:, first:], LOST * mean_weight[:, None])[1]
         return Problem(
             gram[:, None],
@@ -126,11 +131,12 @@ class BlockLayout(Layout):
             dropped,
             cross.reshape(len(gram), 1, -1),
             np.arange(len(gram)),
-            self.edges,
+            edges,
             mean_weight,
             blocks.reshape(self.n_blocks, len(gram), -1),
             np.tile(weighted[rows].mT @ z, (1, n_designs, 1)),
             *self._structure,
+            np.repeat(hidden, n_genes, axis=0),
         )
 
     def _gains(self, problem: Problem, ratios: Array) -> tuple[Array, Array]:

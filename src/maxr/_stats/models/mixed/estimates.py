@@ -5,7 +5,7 @@ import numpy as np
 from maxr._arrays import Array
 from maxr._stats.models.kernels.evaluate import evaluate
 from maxr._stats.models.mixed.genes import MixedGenes, covariance_at
-from maxr._stats.models.mixed.reduction import reduced
+from maxr._stats.models.mixed.reduction import Kept
 from maxr._stats.models.mixed.uncertainty import Uncertainty
 from maxr._stats.models.wald import Covariance
 
@@ -17,9 +17,7 @@ class Estimates:
         self._layout, self._restricted, self._width = genes.layout, restricted, len(span)
         self.least_squares = genes.fixed.coefficients @ span.T
         turn = np.vstack([np.linalg.svd(span)[2][len(span) :], span])
-        self.problem = genes.problem(genes.fixed.design.basis @ turn.T)
-        if restricted and not self.problem.has_blocks:
-            self.problem = reduced(self.problem, len(span), with_estimates=True)
+        self.problem = genes.problem(genes.fixed.design.basis @ turn.T, Kept(len(span)) if restricted else None)
 
     def at(self, variance: Array) -> tuple[Array, Uncertainty]:
         """The (gene, row) estimates at the genes' own variances, and how well they are known."""

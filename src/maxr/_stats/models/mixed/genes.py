@@ -13,7 +13,7 @@ from maxr._stats.models.kernels.problem import Problem
 from maxr._stats.models.kernels.scanning import scan
 from maxr._stats.models.mixed.arrangement import Layout
 from maxr._stats.models.mixed.blocks import BlockLayout
-from maxr._stats.models.mixed.reduction import reduced
+from maxr._stats.models.mixed.reduction import Kept, reduced
 from maxr._stats.models.mixed.strata import Strata
 from maxr._stats.models.random_terms import TermSets
 from maxr._stats.models.status import Status
@@ -23,6 +23,8 @@ from maxr._stats.models.wald import Covariance
 _CEILING, _NO_RESIDUAL = 22.0, 20.0
 # The same without residual df, where the restricted likelihood levels off and rounding soon passes for a rise.
 _LOW_CEILING, FLAT = 14.0, 13.0
+# Terms that each add this many df to the coarser ones can be told apart.
+TOLD_APART = 3
 # Two ratios, times the level size, at which a term is as good as fixed.
 _AS_FIXED = np.array([1e8, 1e9])
 
@@ -84,11 +86,9 @@ def estimate_variances(
     if method in ("REML", "ML"):
         per_pattern = np.zeros((len(problem.gram), zeroed.shape[1]), dtype=bool)
         per_pattern[problem.pattern] = zeroed
-        smaller = reduced(problem, n_kept) if restricted and not problem.has_blocks else problem
         ceiling = np.where(residual_df > 0, _CEILING, _LOW_CEILING)
-        maximum = maximise(smaller, layout.chart, layout.grid, per_pattern, ceiling, restricted)
-        # With no column moved, X is orthonormal, and the smaller problem's constant is zero.
-        at_best = evaluate(problem if n_kept else smaller, maximum.ratios, n_kept, restricted=restricted)
+        maximum = maximise(problem, layout.chart, layout.grid, per_pattern, ceiling, restricted)
+        at_best = evaluate(problem, maximum.ratios, n_kept, restricted=restricted)
         residual = at_best.rss / at_best.dof
         return layout.parameters(maximum.ratios * residual[:, None], residual), maximum.converged, at_best
     given = minque(problem, layout, zeroed, restricted) if given is None else given
@@ -103,31 +103,36 @@ class MixedGenes:
 
     @cached_property
     def _own_problem(self) -> Problem:
-        return self.problem(self.fixed.design.basis)
+        return self.problem(self.fixed.design.basis, None)
 
-    def problem(self, basis: Array, genes: slice = slice(None)) -> Problem:
-        """On the design's basis of X, or on another."""
+    @cached_property
+    def restricted_problem(self) -> Problem:
+        """The smallest with the genes' own restricted likelihood. X is orthonormal, so even the constant is theirs."""
+        return self.problem(self.fixed.design.basis, Kept())
+
+    def problem(self, basis: Array, kept: Kept | None, genes: slice = slice(None)) -> Problem:
+        """On the design's basis of X, or on another. With `kept`, it is reduced to what REML sees."""
         if isinstance(self.layout, Strata):
-            return self.layout.problem(basis, self.fixed.residuals[:, genes])
+            return reduced(self.layout.problem(basis, self.fixed.residuals[:, genes]), kept)
         residuals, weights = self.fixed.zero_filled
-        return self.layout.problem(basis, residuals[:, genes], weights[:, genes])
+        return self.layout.problem(basis, residuals[:, genes], weights[:, genes], kept)
 
     def testing(self, rows: Array) -> Problem:
         """The problem whose last coefficients are rows @ coefficients, with y the residuals from its other columns."""
-        basis, fixed = self.fixed.design.basis, self.fixed
+        basis, fixed, kept = self.fixed.design.basis, self.fixed, Kept(len(rows))
         tested = basis @ np.linalg.pinv(rows)
         columns = np.hstack([basis @ np.linalg.svd(rows)[2][len(rows) :].T, tested])
         values = fixed.residuals + tested @ (rows @ fixed.coefficients.T)
         if isinstance(self.layout, Strata):
-            return self.layout.problem(columns, values)
-        return self.layout.problem(columns, *zero_filled(values, fixed.weights))
+            return reduced(self.layout.problem(columns, values), kept)
+        return self.layout.problem(columns, *zero_filled(values, fixed.weights), kept)
 
     def degrees(self, sets: TermSets) -> Array:
         """(gene, component) df. As a term's variance grows, the log determinant rises as fast as the rank it adds."""
-        layout, problem = self.layout, self._own_problem
+        layout, gaps = self.layout, self.fixed.patterns.missing.any()
         members = np.pad(sets.members, ((0, 0), (0, len(layout.random.pairs))))[:, layout.order] / layout.sizes
-        if not self.fixed.patterns.missing.any():  # one gene stands for all
-            problem = self.problem(self.fixed.design.basis, slice(1))
+        # Without gaps, one gene stands for all.
+        problem = self.restricted_problem if gaps else self.problem(self.fixed.design.basis, None, slice(1))
         some, rank = members.any(axis=1), np.zeros((len(problem.gram), len(members)), dtype=int)
         logdet = scan(problem, (members[some, None] * _AS_FIXED[:, None]).reshape(-1, members.shape[1])).logdet
         rank[:, some] = np.nan_to_num((logdet[:, 1::2] - logdet[:, ::2]) / np.log(10)).round()
@@ -135,15 +140,16 @@ class MixedGenes:
         return np.column_stack([rank[:, sets.larger] - rank[:, sets.smaller], self.fixed.dof - rank[:, 0]])
 
     def estimate(self, method: str, given: Array | None, df: Array) -> Estimate:
-        problem, layout, residual_df = self._own_problem, self.layout, df[:, -1]
+        problem = self.restricted_problem if is_restricted(method) else self._own_problem
+        layout, residual_df = self.layout, df[:, -1]
         zeroed = np.zeros((len(problem.pattern), len(layout.order)), dtype=bool)
-        # Terms that each add a few df to the coarser ones can be told apart.
-        if self.fixed.patterns.missing.any() and given is None and df.min() < 3:
+        if self.fixed.patterns.missing.any() and given is None and df.min() < TOLD_APART:
             zeroed = unidentified(problem, layout.sizes)
         parameters, converged, at = estimate_variances(problem, layout, zeroed, residual_df, method, given, 0)
         logdet = at.logdet - self.fixed.log_weights
         if is_restricted(method):
-            logdet = logdet + (~problem.dropped[:, problem.edges[-1] :] @ self.fixed.design.log_pivots)[problem.pattern]
+            pivots, dropped = self.fixed.design.log_pivots, problem.dropped[:, problem.edges[-1] :]
+            logdet = logdet + (~dropped @ pivots if problem.has_blocks else pivots.sum())
         farthest = layout.positions(problem, layout.ratios(parameters)).max(axis=1)
         unbounded = (given is None) & np.where(
             residual_df > 0, farthest > _NO_RESIDUAL, (farthest > FLAT) & (method == "ML")

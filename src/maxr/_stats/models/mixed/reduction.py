@@ -1,8 +1,10 @@
 """A smaller problem with the same restricted likelihood, but for a constant. The optimiser's cost is cubic in it.
 
-REML does not see what X spans. So each explicit term shrinks to the rank that it has outside X, and a fixed
-direction that lies inside one stratum, as the intercept often does, leaves together with one of that stratum's df.
+REML does not see what X spans. So each explicit term shrinks to the rank that it has outside X. On strata, a fixed
+direction that lies inside one stratum, as the intercept often does, also leaves, with one of that stratum's df.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,34 +13,59 @@ from maxr._stats.models.kernels.problem import Problem
 from maxr._stats.models.least_squares import LOST
 
 
-def reduced(problem: Problem, n_moving: int, *, with_estimates: bool = False) -> Problem:
-    """For complete genes. All designs share all but X's last `n_moving` columns, which are orthogonal to those.
+class Kept(NamedTuple):
+    """The last columns of X, which keep their coefficients and covariance.
 
-    The shared columns of X are orthonormal, and y is orthogonal to them. `with_estimates` leaves in the explicit terms
-    what the moving columns span, so that those keep their coefficients and covariance.
+    Only they differ between designs. The other columns are orthonormal, and orthogonal to them.
     """
-    (n_designs, n_strata, size, _), first = problem.gram.shape, problem.edges[-1]
-    total = problem.gram.sum(axis=1)
-    outside = np.zeros((n_designs, size, first))
-    removed = slice(first, size - n_moving * with_estimates)
-    outside[:, :first] = np.eye(first)
-    outside[:, removed] = -np.linalg.solve(total[:, removed, removed], total[:, removed, :first])
-    blocks = []
-    for start, stop in zip(problem.edges, problem.edges[1:]):
-        part = outside[:, :, start:stop]
-        values, vectors = np.linalg.eigh(part.mT @ total @ part)
-        rank = (values > LOST * total[0, start:stop, start:stop].max()).sum(axis=1).max()
-        blocks.append(part @ vectors[:, :, stop - start - rank :])
 
-    shared = slice(first, size - n_moving)
-    free, count = np.eye(size)[:, shared], problem.dimension.copy()
+    width: int = 0
+    whole: bool = True  # whether the explicit terms keep what these span, as df and a scan of estimates need
+
+
+class Shrunk(NamedTuple):
+    """The explicit terms, at their ranks."""
+
+    columns: Array  # (design, column of W, new column)
+    edges: Array
+    hidden: Array  # as a problem has it
+
+
+def shrink_terms(total: Array, edges: Array, kept: Kept) -> Shrunk:
+    """From each design's W'W."""
+    (n_designs, size, _), first = total.shape, edges[-1]
+    shared, moving = slice(first, size - kept.width), slice(size - kept.width, size)
+    outside = np.tile(np.eye(size, first), (n_designs, 1, 1))
+    outside[:, shared] = -total[:, shared, :first]
+    gram, n_hidden = outside.mT @ total @ outside, 0 if kept.whole else kept.width
+    along = total[:, moving, :first][:, :n_hidden]
+    spanned = np.linalg.solve(total[:, moving, moving][:, :n_hidden, :n_hidden], along)
+    gram -= along.mT @ spanned
+    columns, hidden = [outside[:, :, :0]], np.empty((n_designs, len(edges) - 1, n_hidden, n_hidden))
+    for term, own in enumerate(map(slice, edges, edges[1:])):
+        values, vectors = np.linalg.eigh(gram[:, own, own])
+        n_lost = (values <= LOST * total[0, own, own].max()).sum(axis=1).min()
+        columns.append(outside[:, :, own] @ vectors[:, :, n_lost:])
+        lost = spanned[:, :, own] @ vectors[:, :, :n_lost]
+        hidden[:, term] = lost @ lost.mT
+    new_edges = np.cumsum([each.shape[2] for each in columns])
+    return Shrunk(np.concatenate(columns, axis=2), new_edges, hidden if n_hidden else hidden[:, :0])
+
+
+def reduced(problem: Problem, kept: Kept | None) -> Problem:
+    """Of a problem on strata, whose y is orthogonal to the columns of X that are not kept. None reduces nothing."""
+    if kept is None:
+        return problem
+    n_designs, n_strata, size, _ = problem.gram.shape
+    shrunk, n_shared = shrink_terms(problem.gram.sum(axis=1), problem.edges, kept), size - kept.width
+    free, count = np.eye(size)[:, problem.edges[-1] : n_shared], problem.dimension.copy()
     for s in range(n_strata):
         values, vectors = np.linalg.eigh(free.T @ problem.gram[0, s] @ free)
         confined = values > 1 - 1e-12
         free = free @ vectors[:, ~confined]
         count[:, s] -= confined.sum()
-    fixed = np.hstack([free, np.eye(size)[:, shared.stop :]])
-    columns = np.concatenate([*blocks, np.broadcast_to(fixed, (n_designs, *fixed.shape))], axis=2)
+    fixed = np.hstack([free, np.eye(size)[:, n_shared:]])
+    columns = np.concatenate([shrunk.columns, np.broadcast_to(fixed, (n_designs, *fixed.shape))], axis=2)
     width = columns.shape[2]
     with_y = np.zeros((n_designs, size + 1, width + 1))
     with_y[:, :size, :width], with_y[:, size, width] = columns, 1
@@ -48,5 +75,6 @@ def reduced(problem: Problem, n_moving: int, *, with_estimates: bool = False) ->
         dimension=count,
         dropped=np.zeros((n_designs, width), dtype=bool),
         cross=cross.reshape(-1, n_strata, width + 1),
-        edges=np.cumsum([0, *(block.shape[2] for block in blocks)]),
+        edges=shrunk.edges,
+        hidden=shrunk.hidden,
     )
