@@ -12,6 +12,7 @@ from maxr._parallel.progress import progress_bar
 from maxr._parallel.run import run
 
 _CELLS_PER_SLAB, _MOST_PASSES = 2**20, 32
+_CELLS_WORTH_A_SLAB = 2**17  # with fewer, its time goes to Python, which threads cannot share
 _WORK_PER_SLAB = 2e10  # a few seconds, so that a long fit can soon tell how long it will take
 
 
@@ -74,7 +75,8 @@ class Measurements(NamedTuple):
         `cost` is the multiplications that a gene takes.
         """
         most = max(64, _CELLS_PER_SLAB * self.n_genes // self.values.size)
-        size = min(max(-(-self.n_genes // 8), 256), most, max(8, int(_WORK_PER_SLAB / max(cost, 1))))
+        n_slabs = 2 ** int(np.clip(np.log2(self.values.size / _CELLS_WORTH_A_SLAB), 1, 3))
+        size = min(max(-(-self.n_genes // n_slabs), 256), most, max(8, int(_WORK_PER_SLAB / max(cost, 1))))
         if isinstance(self.values, np.ndarray):
             cuts = list(range(0, self.n_genes, size))
         else:

@@ -130,7 +130,9 @@ class Permutation(NamedTuple):
             size = len(model.kept) + model.engine.layout(plain=True).edges[-1]
             derivatives = options.ddf == "kenward-roger" or options.moderates
             cells += len(genes) * size * (size if derivatives else 1)
-        cells += uneven * (model.engine.cells(plain=False) if model.random else len(model.kept) * split.tested.shape[1])
+        # Sums for each gene take four times the usual room, so that Python's share of a batch stays small.
+        each = model.engine.cells(plain=False) // 4 if model.random else len(model.kept) * split.tested.shape[1]
+        cells += uneven * each
         batch = int(np.clip(2**18 // (cells + split.tested.size), 1, 64))
         ours = table.results["F"][slice(None) if self.pooled else genes, h]
         options = options._replace(trend=None, prior=None)  # the pool has its share of those

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from maxr._arrays import Array
-from maxr._stats.compiler import compiled
 
 
 class Blocks(NamedTuple):
@@ -32,49 +31,30 @@ class Covariance(NamedTuple):
 
 def wald(estimates: Array, covariance: Covariance, hypotheses: Blocks) -> tuple[Array, Array]:
     """(gene, hypothesis) F, and the geometric mean of the eigenvalues of each hypothesis' covariance."""
-    statistic, spread = np.empty((2, len(estimates), len(hypotheses.edges) - 1))
-    estimates, matrices, rows = (
-        np.require(array, float, ["C", "W"]) for array in (estimates, covariance.matrices, hypotheses.rows)
-    )
-    _wald(estimates, matrices, covariance.which, rows, hypotheses.edges, statistic, spread)
-    return statistic / covariance.scale[:, None], spread * covariance.scale[:, None]
+    # The gene is the last axis here: the matrices are too small for a call to LAPACK each.
+    matrices = np.ascontiguousarray(np.moveaxis(covariance.matrices, 0, -1))
+    (size, _, n_matrices), which = matrices.shape, covariance.which
+    statistic, spread = np.empty((2, len(hypotheses.sizes), len(estimates)))
+    with np.errstate(all="ignore"):  # a gene without a covariance gets NaN
+        for h, rows in enumerate(hypotheses.each()):
+            lower = _cholesky(rows @ (rows @ matrices.reshape(size, -1)).reshape(len(rows), size, n_matrices))
+            solved, pivots = rows @ estimates.T, np.einsum("iig->ig", lower)
+            for i, row in enumerate(lower):
+                if n_matrices == 1:
+                    solved[i] = (solved[i] - row[:i, 0] @ solved[:i]) / row[i]
+                else:
+                    own = row[: i + 1].take(which, axis=1)
+                    solved[i] = (solved[i] - np.einsum("kg,kg->g", own[:i], solved[:i])) / own[i]
+            statistic[h] = np.einsum("ig,ig->g", solved, solved) / (len(rows) * covariance.scale)
+            mean = pivots[0] if len(rows) == 1 else np.exp(np.log(pivots).mean(axis=0))
+            spread[h] = (mean * mean)[which] * covariance.scale
+    return statistic.T, spread.T
 
 
-@compiled
-def _wald(
-    estimates: Array, matrices: Array, which: Array, rows: Array, edges: Array, statistic: Array, spread: Array
-) -> None:
-    size = rows.shape[1]
-    factor, vector = np.empty((size, size)), np.empty(size)
-    for h in range(len(edges) - 1):
-        first, q = edges[h], edges[h + 1] - edges[h]
-        factored, mean = -1, 0.0
-        for gene in range(len(estimates)):
-            if which[gene] != factored:
-                factored, logdet = which[gene], 0.0
-                for i in range(q):
-                    for b in range(size):
-                        vector[b] = 0.0
-                    for a in range(size):
-                        if rows[first + i, a] != 0.0:
-                            for b in range(size):
-                                vector[b] += rows[first + i, a] * matrices[factored, a, b]
-                    for j in range(i + 1):
-                        value = 0.0
-                        for b in range(size):
-                            value += vector[b] * rows[first + j, b]
-                        for k in range(j):
-                            value -= factor[i, k] * factor[j, k]
-                        factor[i, j] = value * factor[j, j] if j < i else 1.0 / np.sqrt(value)
-                    logdet -= 2.0 * np.log(factor[i, i])
-                mean = np.exp(logdet / q)
-            total = 0.0
-            for i in range(q):
-                value = 0.0
-                for b in range(size):
-                    value += rows[first + i, b] * estimates[gene, b]
-                for k in range(i):
-                    value -= factor[i, k] * vector[k]
-                vector[i] = value * factor[i, i]
-                total += vector[i] * vector[i]
-            statistic[gene, h], spread[gene, h] = total / q, mean
+def _cholesky(stack: Array) -> Array:
+    """Overwrite the lower triangles of (row, column, matrix) values with their factors."""
+    for j in range(len(stack)):
+        column = stack[j:, j]
+        column -= np.einsum("ikg,kg->ig", stack[j:, :j], stack[j, :j])
+        column /= np.sqrt(column[0])
+    return stack

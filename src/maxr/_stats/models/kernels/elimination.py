@@ -10,7 +10,7 @@ The innermost loops run over the blocks of a tile, so that they are long whateve
 
 from maxr._stats.compiler import inner
 from maxr._stats.models.kernels.lanes import each_lane, gather, lanes, log, splat
-from maxr._stats.models.kernels.problem import TILE, Problem, Workspace, load_sums
+from maxr._stats.models.kernels.problem import Problem, Workspace, load_sums
 from maxr._stats.models.kernels.views import at_run_time
 
 
@@ -132,7 +132,7 @@ def _differentiate_tile(problem: Problem, work: Workspace, n_blocks: int) -> Non
 def eliminate(problem: Problem, work: Workspace, derivatives: bool) -> None:
     """Fill `own` and `gram[0]` at the lanes' ratios; with `derivatives`, all that `block_coefficients` lists."""
     gram, tile, size, n_slots = lanes(work.gram), lanes(work.tile), work.gram.shape[1], len(work.factor)
-    sums, genes, last = problem.blocks, each_lane(work.gene), work.tile.shape[1] - 1
+    sums, genes, last = problem.blocks, each_lane(work.gene, 0), work.tile.shape[1] - 1
     load_sums(problem, work, at_run_time(0))
     for matrix in range(1, len(work.gram) if derivatives else 1):
         for i in range(size):
@@ -144,14 +144,13 @@ def eliminate(problem: Problem, work: Workspace, derivatives: bool) -> None:
         for m in range(k + 1):
             lanes(work.own_second)[k, m] = 0.0
     _factor_covariance(problem, work)
-    for start in range(0, len(sums), TILE):
-        n_blocks = min(TILE, len(sums) - start)
-        for slot in range(n_slots):
-            for j in range(last):
-                source = slot * last + (j if j < n_slots else n_slots + work.column[j - n_slots])
-                for block in range(n_blocks):
+    for start in range(0, len(sums), work.tile.shape[2]):
+        n_blocks = min(work.tile.shape[2], len(sums) - start)
+        for block in range(n_blocks):
+            for slot in range(n_slots):
+                for j in range(last):
+                    source = slot * last + (j if j < n_slots else n_slots + work.column[j - n_slots])
                     tile[slot, j, block] = gather(sums, (start + block, genes, source))
-            for block in range(n_blocks):
                 tile[slot, last, block] = gather(problem.block_cross, (start + block, genes, slot))
         for slot in range(n_slots):
             _eliminate_slot(problem, work, slot, n_blocks, derivatives)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from maxr._arrays import Array
+from maxr._stats.models.kernels.factors import invert
 from maxr._stats.models.kernels.lanes import WIDTH, each_lane, gather, lanes
-from maxr._stats.models.kernels.likelihood import differentiate, factorise, invert
+from maxr._stats.models.kernels.likelihood import differentiate, factorise
 from maxr._stats.models.kernels.problem import Problem, Workspace, load, workspace
 from maxr._stats.models.kernels.views import at_run_time, c_ordered, engine_entry
 
@@ -54,7 +55,7 @@ def _evaluate(problem: Problem, work: Workspace, request: _Request, restricted: 
             work.gene[lane] = min(start + lane, n_genes - 1)
         load(problem, work, restricted)
         for k in range(len(work.ratio)):
-            lanes(work.ratio)[k] = gather(request.ratios, (each_lane(work.gene), k))
+            lanes(work.ratio)[k] = gather(request.ratios, (each_lane(work.gene, 0), k))
         if out.trace.shape[1]:
             differentiate(problem, work, restricted)
         else:

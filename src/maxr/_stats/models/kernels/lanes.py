@@ -17,6 +17,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, lower_cast, models, register_model
 
 from maxr._arrays import Array
+from maxr._stats.compiler import inner
 from maxr._stats.models.kernels.views import View, address, typed
 
 WIDTH = 8
@@ -61,9 +62,9 @@ def splat(value: float) -> Any:
     return np.full(WIDTH, value).view(_PlainVector)
 
 
-def each_lane(positions: Array) -> Any:
-    """`WIDTH` whole numbers, as one index of `gather` or `scatter`."""
-    return positions.copy()
+def each_lane(positions: Array, start: int) -> Any:
+    """`WIDTH` whole numbers, as one index of `gather`."""
+    return positions[start : start + WIDTH].copy()
 
 
 def gather(array: Array, index: tuple[Any, ...]) -> Any:
@@ -71,13 +72,25 @@ def gather(array: Array, index: tuple[Any, ...]) -> Any:
     return array[index].astype(float).view(_PlainVector)
 
 
-def scatter(array: Array, index: tuple[Any, ...], vector: Any) -> None:
-    array[index] = vector
-
-
 def log(vector: Any) -> Any:
     """The natural logarithm of every lane."""
     return np.log(vector)
+
+
+@inner
+def expm1(vector: Any) -> Any:
+    """Exact but for rounding between -22 and 22: Taylor's series at a 64th of the value, and six doublings."""
+    small, value = vector * (1.0 / 64), splat(0.0)
+    for term in range(13):
+        value = (1.0 + value) * (small * (1.0 / (13 - term)))
+    for _ in range(6):
+        value *= value + 2.0
+    return value
+
+
+def root(vector: Any, sign: Any) -> Any:
+    """The square root of every lane, with the sign of another vector."""
+    return np.copysign(np.sqrt(vector), sign)
 
 
 def smaller(a: Any, b: Any) -> Any:
@@ -107,9 +120,8 @@ class _VectorModel(models.PrimitiveModel):
 
 typed(lanes, lambda view: View(_VECTOR, view.ndim - 1) if view.dtype == types.float64 else None)
 typed(splat, lambda value: _VECTOR)
-typed(each_lane, lambda view: types.UniTuple(types.intp, WIDTH) if view.dtype == types.intp else None)
+typed(each_lane, lambda view, start: types.UniTuple(types.intp, WIDTH) if view.dtype == types.intp else None)
 typed(gather, lambda view, index: _VECTOR if view.ndim == len(index) else None)
-typed(scatter, lambda view, index, vector: types.none if view.ndim == len(index) else None)
 typed(log, lambda vector: _VECTOR)
 
 
@@ -134,36 +146,27 @@ def _lower_splat(context: Any, builder: Any, signature: Any, arguments: Any) -> 
     return context.cast(builder, arguments[0], signature.args[0], _VECTOR)
 
 
-@lower_builtin(each_lane, View)
+@lower_builtin(each_lane, View, types.Integer)
 def _lower_each_lane(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    whole = context.get_value_type(signature.return_type).as_pointer()
-    return builder.load(builder.bitcast(builder.extract_value(arguments[0], 0), whole))
+    first = address(builder, arguments[0], [context.cast(builder, arguments[1], signature.args[1], types.intp)])
+    return builder.load(builder.bitcast(first, context.get_value_type(signature.return_type).as_pointer()))
 
 
-def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+@lower_builtin(gather, View, types.BaseTuple)
+def _lower_gather(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     by_axis = [
         cgutils.unpack_tuple(builder, part)
         if isinstance(kind, types.UniTuple)
         else [context.cast(builder, part, kind, types.intp)] * WIDTH
         for part, kind in zip(cgutils.unpack_tuple(builder, arguments[1]), signature.args[1])
     ]
-    return [address(builder, arguments[0], list(indices)) for indices in zip(*by_axis)]
-
-
-@lower_builtin(gather, View, types.BaseTuple)
-def _lower_gather(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     dtype, vector = signature.args[0].dtype, ir.Constant(_IR_VECTOR, None)
-    for lane, source in enumerate(_addresses(context, builder, signature, arguments)):
-        value = context.cast(builder, context.unpack_value(builder, dtype, source), dtype, types.float64)
-        vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
+    for lane, indices in enumerate(zip(*by_axis)):
+        value = context.unpack_value(builder, dtype, address(builder, arguments[0], indices))
+        vector = builder.insert_element(
+            vector, context.cast(builder, value, dtype, types.float64), ir.IntType(32)(lane)
+        )
     return vector
-
-
-@lower_builtin(scatter, View, types.BaseTuple, _Vector)
-def _lower_scatter(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    for lane, target in enumerate(_addresses(context, builder, signature, arguments)):
-        builder.store(builder.extract_element(arguments[2], ir.IntType(32)(lane)), target)
-    return context.get_dummy_value()
 
 
 @lower_builtin(log, _Vector)
@@ -206,17 +209,18 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     _define_arithmetic(getattr(operator, "i" + _name), _instruction)
 
 
-def _define_choice(function: Any, intrinsic: str) -> None:
-    """Not a comparison and a select, which LLVM turns into masked stores, several times slower on AMD."""
+def _intrinsic(builder: Any, name: str, arguments: Any, **options: Any) -> Any:
+    kind = ir.FunctionType(_IR_VECTOR, [_IR_VECTOR] * len(arguments))
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
+    return builder.call(function, arguments, **options)
 
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(_IR_VECTOR, [_IR_VECTOR] * 2)
-        chooser = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{intrinsic}.v{WIDTH}f64")
-        return builder.call(chooser, arguments, fastmath=("nnan", "nsz"))
 
+def _define(function: Any, lower: Any) -> None:
     typed(function, lambda a, b: _VECTOR)
-    lower_builtin(function, _Vector, _Vector)(lower)
+    lower_builtin(function, _Vector, _Vector)(lambda context, builder, signature, arguments: lower(builder, arguments))
 
 
-_define_choice(smaller, "minnum")
-_define_choice(larger, "maxnum")
+_define(root, lambda builder, both: _intrinsic(builder, "copysign", [_intrinsic(builder, "sqrt", both[:1]), both[1]]))
+# Not a comparison and a select, which LLVM turns into masked stores, several times slower on AMD.
+_define(smaller, lambda builder, both: _intrinsic(builder, "minnum", both, fastmath=("nnan", "nsz")))
+_define(larger, lambda builder, both: _intrinsic(builder, "maxnum", both, fastmath=("nnan", "nsz")))

@@ -7,6 +7,7 @@ the coefficients in its last row. REML takes its determinant and traces from all
 from maxr._arrays import Array
 from maxr._stats.compiler import inner
 from maxr._stats.models.kernels.elimination import eliminate
+from maxr._stats.models.kernels.factors import decompose, invert
 from maxr._stats.models.kernels.lanes import lanes, log, splat
 from maxr._stats.models.kernels.problem import VANISHING, Problem, Workspace
 from maxr._stats.models.kernels.views import at_run_time
@@ -66,67 +67,6 @@ def assemble(problem: Problem, work: Workspace, derivatives: bool, changed: bool
                 a += weight[s] * gram[s, i, j]
                 b += weight[s] * gram[s, i, beside]
             total[i, j], total[i, beside] = a, b
-
-
-@inner
-def decompose(work: Workspace, target: Array, start: int, stop: int, counted: int) -> None:
-    """Eliminate pivots start to stop of `total` plus `ridge`, into `target`, which may be `total` itself.
-
-    What they leave of the later columns stands beside them. Those before `counted` join the determinant.
-    """
-    total, ridge, unit, lower = lanes(work.total), lanes(work.ridge), lanes(work.unit), lanes(target)
-    vectors, fit, last, pivots = lanes(work.vectors), lanes(work.fit), len(target) - 1, splat(1.0)
-    for j in range(start, last + 1):
-        pivot, inverse, done = total[j, j], splat(1.0), min(j, stop)
-        for k in range(start, done):  # vectors[1] holds d
-            vectors[0, k] = value = lower[j, k] * vectors[1, k]
-            pivot -= value * lower[j, k]
-        if j < stop:
-            vectors[1, j] = pivot = pivot + ridge[j]
-            if j < counted:
-                pivots *= pivot * unit[j]
-            if (j - start) % 12 == 11 or j == stop - 1:  # before the product can overflow
-                fit[0] += log(pivots)
-                pivots = splat(1.0)
-            inverse = 1.0 / pivot
-            pivot = 0.0 - inverse
-        lower[j, j] = pivot
-        first = j + 1
-        while first <= last:  # three rows at a time share their loads
-            second, third = min(first + 1, last), min(first + 2, last)
-            a, b, c = total[first, j], total[second, j], total[third, j]
-            for k in range(start, done):
-                value = vectors[0, k]
-                a -= lower[first, k] * value
-                b -= lower[second, k] * value
-                c -= lower[third, k] * value
-            lower[first, j], lower[second, j], lower[third, j] = a * inverse, b * inverse, c * inverse
-            first += 3
-    fit[1] = lower[last, last]
-
-
-@inner
-def invert(work: Workspace, start: int, stop: int) -> None:
-    """Fill the rows and columns start to stop of `swept` from `lower`, last to first. Row `stop` gets coefficients."""
-    lower, swept, j = lanes(work.lower), lanes(work.swept), stop
-    while j > start:
-        first, j = j, j - 1
-        while first <= stop:
-            second, third = min(first + 1, stop), min(first + 2, stop)
-            a = b = c = splat(0.0)
-            for k in range(j + 1, stop):
-                value = lower[k, j]
-                a -= swept[first, k] * value
-                b -= swept[second, k] * value
-                c -= swept[third, k] * value
-            swept[first, j], swept[second, j], swept[third, j] = a, b, c
-            first += 3
-        swept[stop, j] += lower[stop, j]
-        diagonal = lower[j, j]
-        for k in range(j + 1, stop):
-            swept[j, k] = value = swept[k, j]
-            diagonal -= lower[k, j] * value
-        swept[j, j] = diagonal
 
 
 @inner
@@ -287,7 +227,7 @@ def factorise(problem: Problem, work: Workspace, restricted: bool, derivatives: 
     size = last if restricted else edges[len(edges) - 1]
     set_ridges(problem, work)
     assemble(problem, work, derivatives, at_run_time(True))
-    decompose(work, work.lower, at_run_time(0), last, size)
+    decompose(work, work.lower, at_run_time(0), last, size, at_run_time(0))
     return size
 
 

@@ -1,20 +1,19 @@
 """The highest maximum of each gene's profiled likelihood: Newton steps with an active set, from every start.
 
-A lane that finishes takes the next start at once, so a slow gene holds up no other.
+A lane takes a gene's starts in turn, and then the next gene at once, so a slow gene holds up no other.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from maxr._arrays import Array
 from maxr._stats.compiler import inner
 from maxr._stats.models.kernels.grid import DIAGONAL, VARIANCE, Chart, Grid
-from maxr._stats.models.kernels.lanes import WIDTH, allocate, lanes, log, splat
+from maxr._stats.models.kernels.lanes import WIDTH, allocate, expm1, lanes, log, splat
 from maxr._stats.models.kernels.likelihood import differentiate
 from maxr._stats.models.kernels.problem import Problem, Workspace, load, workspace
-from maxr._stats.models.kernels.scanning import LOGDET, RSS, scan_padded
 from maxr._stats.models.kernels.starts import Starts, find_starts
 from maxr._stats.models.kernels.views import at_run_time, c_ordered, engine_entry
 
@@ -25,6 +24,8 @@ _MOST_EVALUATIONS = 200
 # An entry of a Cholesky factor that ends this near to zero is on its way there.
 _NEARLY_ZERO = 1e-5
 _SADDLE = 0.05
+# A later start is given up once a full Newton step leads it this near to a higher maximum.
+_SAME_MAXIMUM = 0.15
 
 
 class Maximum(NamedTuple):
@@ -43,7 +44,7 @@ class _Search(NamedTuple):
     zeroed: Array
     ceilings: Array  # (gene,)
     ceiling: Array
-    busy: Array
+    start: Array  # the one under way, or -1
     evaluations: Array
     deviance: Array  # rows: at the position, and at the trial
     position: Array
@@ -68,41 +69,24 @@ def maximise(problem: Problem, chart: Chart, grid: Grid, zeroed: Array, ceiling:
         zeroed=zeroed,
         ceilings=ceiling,
         ceiling=np.zeros(WIDTH),
-        busy=np.zeros(WIDTH, bool),
+        start=np.full(WIDTH, -1),
         evaluations=np.zeros(WIDTH, int),
         **allocate(deviance=(2,), position=(k,), trial=(k,), step=(k,), stretched=(3, k)),
         **allocate(by_ratios=(k, k), jacobian=(k, k), gradient=(k,), hessian=(k, k)),
         factor=np.zeros((k, k)),
         free=np.zeros(k, bool),
     )
-    starts = _starts(problem, chart, grid, zeroed, restricted)
+    starts = find_starts(problem, chart, grid, zeroed, restricted)
     _maximise(c_ordered(problem), workspace(problem), starts, c_ordered(search), restricted, out)
     positions = np.where((chart.kinds != VARIANCE) & (np.abs(out.ratios) < _NEARLY_ZERO), 0.0, out.ratios)
     return out._replace(ratios=chart.ratios(positions) / problem.mean_weight[problem.pattern, None])
-
-
-def _starts(problem: Problem, chart: Chart, grid: Grid, zeroed: Array, restricted: bool) -> Starts:
-    dof = problem.dof(restricted)
-    scanned, first = scan_padded(problem, chart.ratios(grid.positions), zeroed=zeroed, restricted=restricted)
-    return find_starts(grid, scanned[RSS], np.exp(scanned[LOGDET, first] / dof[:, None]), problem.pattern, dof)
-
-
-@inner
-def _expm1(x: Any) -> Any:
-    """Of a vector of positions: Taylor's series at x / 64, and six doublings."""
-    small, value = x * (1.0 / 64), splat(0.0)
-    for power in range(13, 0, -1):
-        value = (1.0 + value) * (small * (1.0 / power))
-    for _ in range(6):
-        value *= value + 2.0
-    return value
 
 
 @inner
 def _set_ratios(work: Workspace, search: _Search) -> None:
     s, n_terms = lanes(search.stretched), len(search.kinds)
     for k in range(n_terms):
-        grown = _expm1(lanes(search.trial)[k])
+        grown = expm1(lanes(search.trial)[k])
         s[0, k], s[1, k], s[2, k] = grown, grown + 1.0, 1.0
         if search.kinds[k] != VARIANCE:
             s[0, k] = (grown + grown / s[1, k]) * 0.5
@@ -170,7 +154,8 @@ def _solve(search: _Search, lane: int) -> bool:
         for j in range(k):
             value -= factor[k, j] * step[j, lane]
         step[k, lane] = value
-    for k in range(len(free) - 1, -1, -1):
+    for done in range(len(free)):
+        k = len(free) - 1 - done
         value = step[k, lane] / factor[k, k]
         for j in range(k + 1, len(free)):
             value -= factor[j, k] * step[j, lane]
@@ -188,8 +173,8 @@ def _room(search: _Search, lane: int, k: int, direction: float) -> float:
 
 
 @inner
-def _plan_step(search: _Search, lane: int, pattern: int) -> bool:
-    """Choose the next step from an accepted position, and tell whether it is the last."""
+def _plan_step(search: _Search, lane: int, pattern: int) -> float:
+    """Choose the next step from an accepted position. Gives its length if it is a full Newton step, else infinity."""
     step, free, steepest = search.step, search.free, 0.0
     for k in range(len(free)):
         bend, position = search.hessian[k, k, lane], search.position[k, lane]
@@ -215,11 +200,11 @@ def _plan_step(search: _Search, lane: int, pattern: int) -> bool:
     flat = steepest < 1e-10
     for k in range(len(free)):
         step[k, lane] *= 0.0 if flat else share
-    return flat or (definite and share == 1.0 and longest < _LAST_STEP)
+    return 0.0 if flat else longest if definite and share == 1.0 else math.inf
 
 
 @inner
-def _advance(work: Workspace, search: _Search, lane: int) -> bool:
+def _advance(work: Workspace, search: _Search, lane: int, best: Maximum) -> bool:
     """Accept or halve the step just evaluated, set the next trial, and tell whether the search is over."""
     deviance, n_terms = search.deviance[1, lane], len(search.kinds)
     search.evaluations[lane] += 1
@@ -227,7 +212,11 @@ def _advance(work: Workspace, search: _Search, lane: int) -> bool:
         search.deviance[0, lane] = deviance
         for k in range(n_terms):
             search.position[k, lane] = search.trial[k, lane]
-        done = _plan_step(search, lane, work.pattern[lane])
+        length, gene = _plan_step(search, lane, work.pattern[lane]), work.gene[lane]
+        known = length < math.inf and deviance > best.deviance[gene]
+        for k in range(n_terms if known else 0):
+            known &= abs(search.position[k, lane] + search.step[k, lane] - best.ratios[gene, k]) < _SAME_MAXIMUM
+        done = known or length < _LAST_STEP
     else:
         done = True  # once the step is this short, only rounding keeps it from descending
         for k in range(n_terms):
@@ -242,35 +231,31 @@ def _advance(work: Workspace, search: _Search, lane: int) -> bool:
 @inner
 def _record(search: _Search, lane: int, gene: int, converged: bool, out: Maximum) -> None:
     out.evaluations[gene] += search.evaluations[lane]
-    better = search.deviance[0, lane] < out.deviance[gene]
-    if search.deviance[0, lane] == out.deviance[gene]:  # a tie must not depend on which start ends first
-        better = search.trial[0, lane] < out.ratios[gene, 0]
-    if better:
+    if search.deviance[0, lane] < out.deviance[gene]:
         out.deviance[gene], out.converged[gene] = search.deviance[0, lane], converged
         for k in range(len(search.kinds)):
             out.ratios[gene, k] = search.trial[k, lane]
-    search.busy[lane] = False
 
 
 @engine_entry
 def _maximise(
     problem: Problem, work: Workspace, starts: Starts, search: _Search, restricted: bool, out: Maximum
 ) -> None:
-    gene = start = at_run_time(0)
+    waiting = at_run_time(0)
     while True:
         busy = False
         for lane in range(WIDTH):
-            if not search.busy[lane] and gene < len(starts.n_starts):
-                work.gene[lane], search.busy[lane], search.ceiling[lane] = gene, True, search.ceilings[gene]
-                search.evaluations[lane], search.deviance[0, lane] = 0, math.inf
+            if search.start[lane] < 0 and waiting < len(starts.n_starts):
+                work.gene[lane], search.start[lane], search.ceiling[lane] = waiting, 0, search.ceilings[waiting]
+                waiting += 1
+            gene, start = work.gene[lane], search.start[lane]
+            if start >= 0 and not search.evaluations[lane]:
+                search.deviance[0, lane] = math.inf
                 for k in range(len(search.kinds)):
                     first = 0.0 if search.zeroed[problem.pattern[gene], k] else starts.position[gene, start, k]
                     search.trial[k, lane] = search.position[k, lane] = first
                     search.step[k, lane] = 0.0
-                start += 1
-                if start == starts.n_starts[gene]:
-                    gene, start = gene + 1, at_run_time(0)
-            busy |= search.busy[lane]
+            busy |= start >= 0
         if not busy:
             return
         load(problem, work, restricted)
@@ -278,7 +263,12 @@ def _maximise(
         differentiate(problem, work, restricted)
         _slopes(work, search)
         for lane in range(WIDTH):
-            if search.busy[lane]:
-                done = _advance(work, search, lane)
+            gene, start = work.gene[lane], search.start[lane]
+            if start >= 0:
+                done = _advance(work, search, lane, out)
                 if done or search.evaluations[lane] >= _MOST_EVALUATIONS:
-                    _record(search, lane, work.gene[lane], done, out)
+                    _record(search, lane, gene, done, out)
+                    search.start[lane], search.evaluations[lane] = (
+                        start + 1 if start + 1 < starts.n_starts[gene] else -1,
+                        0,
+                    )

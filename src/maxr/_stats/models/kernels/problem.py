@@ -147,7 +147,7 @@ def workspace(problem: Problem) -> Workspace:
 def load_sums(problem: Problem, work: Workspace, start: int) -> None:
     """The rows of `gram` from `start` on."""
     gram, cross, target, column = problem.gram, problem.cross, lanes(work.gram), work.column
-    genes, patterns, last = each_lane(work.gene), each_lane(work.pattern), len(column) - 1
+    genes, patterns, last = each_lane(work.gene, 0), each_lane(work.pattern, 0), len(column) - 1
     for s in range(gram.shape[1]):
         for i in range(start, last):
             row = column[i]
@@ -168,7 +168,7 @@ def load(problem: Problem, work: Workspace, restricted: bool) -> None:
         load_sums(problem, work, 0 if changed else n_columns)
     if not changed:
         return
-    patterns, dof = each_lane(work.pattern), splat(restricted * (edges[len(edges) - 1] - edges[0] - n_columns))
+    patterns, dof = each_lane(work.pattern, 0), splat(restricted * (edges[len(edges) - 1] - edges[0] - n_columns))
     for s in range(problem.gram.shape[1]):
         lanes(work.dimension)[s] = count = gather(problem.dimension, (patterns, s))
         dof += count

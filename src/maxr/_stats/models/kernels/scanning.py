@@ -1,4 +1,8 @@
-"""Many genes' likelihoods at the same few hundred variance ratios."""
+"""Many genes' likelihoods at the same few hundred variance ratios.
+
+X is eliminated first, and the last explicit term last. Most points differ from the one before in that term's ratio
+alone. Its columns are made tridiagonal, so that such a point takes time linear in them.
+"""
 
 from typing import NamedTuple
 
@@ -6,16 +10,17 @@ import numpy as np
 
 from maxr._arrays import Array
 from maxr._stats.compiler import inner
-from maxr._stats.models.kernels.lanes import WIDTH, allocate, each_lane, gather, lanes, scatter, splat
-from maxr._stats.models.kernels.likelihood import assemble, decompose, factorise, set_ridges
+from maxr._stats.models.kernels.factors import decompose, reflect, tridiagonalise
+from maxr._stats.models.kernels.lanes import WIDTH, allocate, each_lane, gather, lanes, splat
+from maxr._stats.models.kernels.likelihood import assemble, set_ridges
 from maxr._stats.models.kernels.problem import Problem, Workspace, load, workspace
 from maxr._stats.models.kernels.views import at_run_time, c_ordered, engine_entry
 
-RSS, LOGDET, EXPLAINED, ESTIMATE, VARIANCE = range(5)
+_VECTORS = 40  # of one pattern's genes, which go through its factors together
 
 
 class Scan(NamedTuple):
-    """Each is (gene, point). The last three are of the last `width` columns, and are empty if that is 0."""
+    """Each is (gene, point). The last three are of the last `width` columns, and have no points if that is 0."""
 
     rss: Array
     logdet: Array
@@ -24,162 +29,156 @@ class Scan(NamedTuple):
     variance: Array  # its variance, in units of the residual's
 
 
-class _Points(NamedTuple):
+class Points(NamedTuple):
+    """The points; the genes at work, which are few enough to stay in the processor's cache; and their results."""
+
     ratios: Array  # (point, term), for a mean weight of 1
     moved: Array  # (point,): the first ratio that differs from the point before
     own: Array  # (gene, term), or empty
     zeroed: Array  # (pattern, term)
-    vectors: Array  # (quantity, gene, chunk of points, lane)
-    flat: Array  # the same, as (quantity, gene, point)
+    genes: Array  # in whole vectors
+    scales: Array  # (2, term): each lane's `own`, and what it multiplies a ratio by
+    sums: Array  # (vector, stratum, column + 1): W'y and y'y
+    rows: Array  # (vector, column + 1): those sums, weighted and after the leading pivots
+    rss: Array  # (point, vector)
+    explained: Array  # (point, vector), or empty
+    estimate: Array
+    logdet: Array  # (point,): the vectors share their factors
+    variance: Array
 
 
-def scan(
-    problem: Problem,
-    ratios: Array,
-    width: int = 0,
-    *,
-    own: Array | None = None,
-) -> Scan:
-    """Each gene adds its `own` to the (point, term) `ratios`, and divides by its mean weight."""
-    flat, first = scan_padded(problem, ratios, width, own=own)
-    found = Scan(*flat[:, :, : len(ratios)], *[np.empty((0, 0))] * (0 if width else 3))
-    return (
-        found if problem.has_blocks or own is not None else found._replace(logdet=found.logdet[first[problem.pattern]])
-    )
-
-
-def scan_padded(
-    problem: Problem,
-    ratios: Array,
-    width: int = 0,
-    *,
-    own: Array | None = None,
-    zeroed: Array | None = None,
-    restricted: bool = True,
-) -> tuple[Array, Array]:
-    """(quantity, gene, point) in whole vectors, and each pattern's first gene, which alone is sure to have LOGDET.
-
-    `zeroed` (pattern, term) ratios stay at zero.
-    """
-    n_genes, n_points = len(problem.pattern), len(ratios)
-    shape = (5 if width else 2, n_genes, -(-n_points // WIDTH))
-    vectors = allocate(np.empty, vectors=shape)["vectors"]
-    zeroed = np.zeros((len(problem.gram), ratios.shape[1]), dtype=bool) if zeroed is None else zeroed
-    differs = np.c_[np.diff(ratios, axis=0) != 0, np.ones(n_points - 1, dtype=bool)]
-    points = _Points(
-        np.array(ratios, dtype=float),
-        np.r_[-1, differs.argmax(axis=1)],
+def prepare(
+    problem: Problem, ratios: Array, width: int, own: Array | None, zeroed: Array | None, restricted: bool
+) -> tuple[Problem, Workspace, Points]:
+    """What `scan_next` takes. `zeroed` (pattern, term) ratios stay at zero."""
+    (n_points, n_terms), work, (_, n_strata, size) = ratios.shape, workspace(problem), problem.cross.shape
+    n_vectors = 1 if problem.has_blocks or own is not None else _VECTORS
+    differs = np.column_stack([ratios[1:] != ratios[:-1], np.ones(n_points - 1, dtype=bool)])
+    results, tested = (n_points, n_vectors), (n_points if width else 0, n_vectors)
+    points = Points(
+        np.asarray(ratios, dtype=float),
+        np.concatenate([[-1], differs.argmax(axis=1)]),
         np.empty((0, 0)) if own is None else own,
-        zeroed,
-        vectors,
-        vectors.reshape(*shape[:2], shape[2] * WIDTH),
+        np.zeros((len(problem.gram), n_terms), dtype=bool) if zeroed is None else zeroed,
+        np.zeros(n_vectors * WIDTH, dtype=int),
+        **allocate(np.empty, scales=(2, n_terms), sums=(n_vectors, n_strata, size), rows=(n_vectors, size)),
+        **allocate(np.empty, rss=results, explained=tested, estimate=tested, logdet=(n_points,), variance=(n_points,)),
     )
-    work, by_gene = workspace(problem), problem.has_blocks or own is not None
-    if by_gene and restricted:  # X goes first, but for the columns asked about, so that it is seldom eliminated
-        leading = work.column[: problem.gram.shape[-1] - width]
+    if restricted:  # ML needs the determinant of Z alone, so there X stays last
+        leading = work.column[: size - 1 - width]
         shift = len(leading) - problem.edges[-1]
         leading[:], problem = np.roll(leading, shift), problem._replace(edges=problem.edges + shift)
-    _scan(c_ordered(problem), work, c_ordered(points), restricted, width, by_gene)
-    first = np.zeros(len(problem.gram), dtype=int)
-    first[problem.pattern[::-1]] = np.arange(n_genes)[::-1]
-    return points.flat, first
+    return c_ordered(problem), work, c_ordered(points)
+
+
+def scan(problem: Problem, ratios: Array, width: int = 0, *, own: Array | None = None) -> Scan:
+    """For REML. Each gene adds its `own` to the (point, term) `ratios`, and divides by its mean weight."""
+    shape = len(problem.pattern), len(ratios)
+    out = Scan(*np.empty((2, *shape)), *np.empty((3, shape[0], shape[1] if width else 0)))
+    _scan(*prepare(problem, ratios, width, own, None, True), out)
+    return out
 
 
 @inner
-def _solve_genes(
-    problem: Problem, work: Workspace, points: _Points, start: int, stop: int, chunk: int, width: int
-) -> None:
-    """With a point factorised in each lane, take some genes of one pattern through the factors."""
-    lower, weight, vectors, out = lanes(work.lower), lanes(work.weight), lanes(work.vectors), lanes(points.vectors)
-    cross, out[LOGDET, start, chunk] = problem.cross, lanes(work.fit)[0]
-    n_strata, last = cross.shape[1], cross.shape[2] - 1
-    for gene in range(start, stop, 2):  # two genes at a time hide each other's latency
-        other = min(gene + 1, stop - 1)
-        rss_a = rss_b = splat(0.0)
+def _start_rows(work: Workspace, points: Points, n_vectors: int, leading: int, band: int) -> None:
+    """Do to other genes' sums what `assemble`, `decompose` and `tridiagonalise` did to the last row of `total`."""
+    rows, sums, weight, lower = lanes(points.rows), lanes(points.sums), lanes(work.weight), lanes(work.total)
+    last = len(work.total) - 1
+    for v in range(n_vectors):
         for i in range(last + 1):
-            a = b = splat(0.0)
-            for s in range(n_strata):
-                a += weight[s] * cross[gene, s, i]
-                b += weight[s] * cross[other, s, i]
-            if i == last:
-                out[RSS, gene, chunk], out[RSS, other, chunk] = rss_a + a, rss_b + b
-                break
-            for j in range(i):
-                a -= lower[i, j] * vectors[0, j]
-                b -= lower[i, j] * vectors[1, j]
-            vectors[0, i] = a
-            vectors[1, i] = b
-            rss_a += a * a * lower[i, i]
-            rss_b += b * b * lower[i, i]
-        for side in range(other - gene + 1 if width else 0):
-            explained, variance = splat(0.0), 0.0 - lower[last - 1, last - 1]
-            for i in range(last - width, last):
-                explained -= vectors[side, i] * vectors[side, i] * lower[i, i]
-            out[EXPLAINED, gene + side, chunk], out[VARIANCE, gene + side, chunk] = explained, variance
-            out[ESTIMATE, gene + side, chunk] = vectors[side, last - 1] * variance
+            value = sums[v, 0, i]
+            for s in range(1, points.sums.shape[1]):
+                value += weight[s] * sums[v, s, i]
+            for j in range(min(i, leading) if i < last else 0):
+                value -= lower[i, j] * rows[v, j]
+            rows[v, i] = value
+        for j in range(leading):
+            rows[v, last] += lower[j, j] * rows[v, j] * rows[v, j]
+        reflect(work, points.rows, v, leading, band)
 
 
 @inner
-def _scan_by_point(problem: Problem, work: Workspace, points: _Points, restricted: bool, width: int) -> None:
-    """The lanes are points, since genes share their factors."""
-    n_genes, start = len(problem.pattern), at_run_time(0)
-    while start < n_genes:
-        pattern, stop = problem.pattern[start], start + 1
-        while stop < n_genes and problem.pattern[stop] == pattern:
-            stop += 1
-        for lane in range(WIDTH):
-            work.gene[lane] = start
-        load(problem, work, restricted)
-        for chunk in range(points.vectors.shape[2]):
-            for lane in range(WIDTH):
-                point = (chunk * WIDTH + lane) % len(points.ratios)
-                for k in range(points.ratios.shape[1]):
-                    work.ratio[k, lane] = 0.0 if points.zeroed[pattern, k] else points.ratios[point, k]
-            factorise(problem, work, restricted, at_run_time(False))
-            _solve_genes(problem, work, points, start, stop, chunk, width)
-        start = stop
+def _finish_rows(work: Workspace, points: Points, n_vectors: int, leading: int, band: int, point: int) -> None:
+    """Take the rows through the last term's pivots and the later ones."""
+    lower, rows, solved, last = lanes(work.lower), lanes(points.rows), lanes(work.vectors), len(work.lower) - 1
+    for v in range(n_vectors):
+        rss, value, explained = rows[v, last], splat(0.0), splat(0.0)
+        for i in range(leading, band):
+            value = rows[v, i] - lower[i, max(i - 1, leading)] * value
+            rss += lower[i, i] * value * value
+            if band < last:
+                solved[0, i] = value
+        for i in range(band, last):
+            value = rows[v, i]
+            for j in range(leading, i):
+                value -= lower[i, j] * solved[0, j]
+            solved[0, i] = value
+            explained -= lower[i, i] * value * value
+        lanes(points.rss)[point, v] = rss - explained
+        if len(points.explained):
+            lanes(points.variance)[point] = variance = 0.0 - lower[last - 1, last - 1]
+            lanes(points.explained)[point, v], lanes(points.estimate)[point, v] = explained, value * variance
 
 
 @inner
-def _scan_by_gene(problem: Problem, work: Workspace, points: _Points, restricted: bool, width: int) -> None:
-    """The lanes are genes. Whatever comes before the last explicit term is eliminated again only if it has changed."""
-    n_genes, last, edges, out = len(problem.pattern), len(work.lower) - 1, problem.edges, points.flat
-    ratio, fit, lower, n_implicit = lanes(work.ratio), lanes(work.fit), lanes(work.lower), len(work.eigen)
-    own, scale, logdet = lanes(work.left), lanes(work.right), splat(0.0)
-    leading, n_leading = edges[max(len(edges) - 2, 0)], max(len(work.ratio) - 1, n_implicit)
-    counted = last if restricted else edges[len(edges) - 1]
-    for start in range(0, n_genes, WIDTH):
-        for lane in range(WIDTH):
-            work.gene[lane] = min(start + lane, n_genes - 1)
-        load(problem, work, restricted)
-        genes = each_lane(work.gene)
+def _scan_genes(problem: Problem, work: Workspace, points: Points, n_shared: int, counted: int) -> None:
+    """Of `n_shared` vectors of genes with the loaded pattern; or, if that is 0, of the loaded genes themselves."""
+    ratio, fit, scales, edges = lanes(work.ratio), lanes(work.fit), lanes(points.scales), problem.edges
+    last, n_implicit, logdet, zero = len(work.lower) - 1, len(work.eigen), splat(0.0), at_run_time(0)
+    leading, band = edges[max(len(edges) - 2, 0)], edges[len(edges) - 1]
+    for point in range(len(points.ratios)):
         for k in range(len(work.ratio)):
-            own[k, 0] = gather(points.own, (genes, k)) if len(points.own) else splat(0.0)
-            scale[k, 0] = (1.0 - gather(points.zeroed, (each_lane(work.pattern), k))) / lanes(work.mean_weight)[0]
-        for point in range(len(points.ratios)):
-            for k in range(len(work.ratio)):
-                ratio[k] = (points.ratios[point, k] + own[k, 0]) * scale[k, 0]
-            set_ridges(problem, work)
-            if points.moved[point] < n_leading:
-                assemble(problem, work, at_run_time(False), points.moved[point] < n_implicit)
-                decompose(work, work.total, at_run_time(0), leading, counted)
-                logdet = fit[0]
-            fit[0] = logdet
-            decompose(work, work.lower, leading, last, counted)
-            scatter(out, (RSS, genes, point), fit[1])
-            scatter(out, (LOGDET, genes, point), fit[0])
-            if width:
-                explained = splat(0.0)
-                for i in range(last - width, last):
-                    explained -= lower[last, i] * lower[last, i] / lower[i, i]
-                scatter(out, (EXPLAINED, genes, point), explained)
-                scatter(out, (ESTIMATE, genes, point), lower[last, last - 1])
-                scatter(out, (VARIANCE, genes, point), 0.0 - lower[last - 1, last - 1])
+            ratio[k] = (points.ratios[point, k] + scales[0, k]) * scales[1, k]
+        set_ridges(problem, work)
+        if points.moved[point] < max(len(work.ratio) - 1, n_implicit):
+            assemble(problem, work, at_run_time(False), points.moved[point] < n_implicit)
+            decompose(work, work.total, zero, leading, counted, zero)
+            tridiagonalise(work, leading, band)
+            logdet = fit[0]
+            for i in range(last + 1):
+                lanes(points.rows)[0, i] = lanes(work.total)[last, i]
+            _start_rows(work, points, n_shared, leading, band)
+        fit[0] = logdet
+        decompose(work, work.lower, leading, last, counted, band)
+        lanes(points.logdet)[point] = fit[0]
+        _finish_rows(work, points, max(n_shared, 1), leading, band, point)
+
+
+@inner
+def scan_next(problem: Problem, work: Workspace, points: Points, restricted: bool, start: int) -> int:
+    """Scan some genes from `start` on, and tell where they stop."""
+    n_genes, scales, edges = len(problem.pattern), lanes(points.scales), problem.edges
+    stop, n_shared = min(start + WIDTH, n_genes), at_run_time(0)
+    if len(points.rows) > 1:
+        stop = start + 1
+        while stop < min(n_genes, start + len(points.genes)) and problem.pattern[stop] == problem.pattern[start]:
+            stop += 1
+        n_shared = (stop - start - 1) // WIDTH + 1
+    for place in range(max(n_shared, 1) * WIDTH):
+        work.gene[place % WIDTH] = points.genes[place] = min(start + place, stop - 1)
+    load(problem, work, restricted)
+    for v in range(n_shared):
+        for s in range(problem.cross.shape[1]):
+            for i in range(len(work.column)):
+                cell = each_lane(points.genes, v * WIDTH), s, work.column[i]
+                lanes(points.sums)[v, s, i] = gather(problem.cross, cell)
+    for k in range(len(work.ratio)):
+        scales[0, k] = gather(points.own, (each_lane(work.gene, 0), k)) if len(points.own) else splat(0.0)
+        scales[1, k] = (1.0 - gather(points.zeroed, (each_lane(work.pattern, 0), k))) / lanes(work.mean_weight)[0]
+    _scan_genes(problem, work, points, n_shared, len(work.lower) - 1 if restricted else edges[len(edges) - 1])
+    return stop
 
 
 @engine_entry
-def _scan(problem: Problem, work: Workspace, points: _Points, restricted: bool, width: int, by_gene: bool) -> None:
-    if by_gene:
-        _scan_by_gene(problem, work, points, restricted, width)
-    else:
-        _scan_by_point(problem, work, points, restricted, width)
+def _scan(problem: Problem, work: Workspace, points: Points, out: Scan) -> None:
+    stop = at_run_time(0)
+    while stop < len(problem.pattern):
+        start, stop = stop, scan_next(problem, work, points, at_run_time(True), stop)
+        for gene in range(start, stop):
+            v, lane = (gene - start) // WIDTH, (gene - start) % WIDTH
+            for point in range(len(points.ratios)):
+                out.rss[gene, point], out.logdet[gene, point] = points.rss[point, v, lane], points.logdet[point, lane]
+            for point in range(len(points.explained)):
+                out.explained[gene, point] = points.explained[point, v, lane]
+                out.estimate[gene, point] = points.estimate[point, v, lane]
+                out.variance[gene, point] = points.variance[point, lane]

@@ -11,8 +11,11 @@ import numpy as np
 
 from maxr._arrays import Array
 from maxr._stats.compiler import inner
-from maxr._stats.models.kernels.grid import Grid
-from maxr._stats.models.kernels.views import c_ordered, engine_entry
+from maxr._stats.models.kernels.grid import Chart, Grid
+from maxr._stats.models.kernels.lanes import WIDTH, allocate, expm1, lanes
+from maxr._stats.models.kernels.problem import Problem, Workspace
+from maxr._stats.models.kernels.scanning import Points, prepare, scan_next
+from maxr._stats.models.kernels.views import at_run_time, c_ordered, engine_entry
 
 _MOST_STARTS = 8
 # A grid point this far (in deviance, plus a share per degree of freedom) below the best cannot lead to the maximum.
@@ -27,33 +30,31 @@ class Starts(NamedTuple):
 
 
 class _Scores(NamedTuple):
-    rss: Array  # (gene, point): y'Py
-    shares: Array  # (pattern, point): the determinant's
-    pattern: Array  # (gene,)
-    dof: Array  # (pattern,)
+    shares: Array  # (point, lane): the determinant's
     scores: Array  # (point,): one gene's y'Py times the share, so lower is better
     lifted: Array  # (candidate, term)
     height: Array  # (candidate,): its lifted score
     is_peak: Array
 
 
-def find_starts(grid: Grid, rss: Array, shares: Array, pattern: Array, dof: Array) -> Starts:
-    n_genes, n_points = len(rss), len(grid.positions)
-    starts = Starts(np.zeros(n_genes, dtype=np.int64), np.empty((n_genes, _MOST_STARTS, grid.positions.shape[1])))
+def find_starts(problem: Problem, chart: Chart, grid: Grid, zeroed: Array, restricted: bool) -> Starts:
+    n_genes, (n_points, n_terms) = len(problem.pattern), grid.positions.shape
+    starts = Starts(np.zeros(n_genes, dtype=np.int64), np.empty((n_genes, _MOST_STARTS, n_terms)))
     starts.position[:, 0] = grid.positions[0]  # for a gene with no score
-    scratch = np.zeros(n_points), np.zeros(grid.positions.shape), np.zeros(n_points), np.zeros(n_points, dtype=bool)
-    state = _Scores(rss, shares, pattern, dof, *scratch)
-    _find_starts(c_ordered(grid), c_ordered(state), starts)
+    scratch = np.zeros(n_points), np.zeros((n_points, n_terms)), np.zeros(n_points), np.zeros(n_points, dtype=bool)
+    state = _Scores(allocate(shares=(n_points,))["shares"], *scratch)
+    scanning = prepare(problem, chart.ratios(grid.positions), 0, None, zeroed, restricted)
+    _find_starts(*scanning, restricted, c_ordered(grid), state, starts)
     return starts
 
 
 @inner
-def _list_candidates(grid: Grid, scan: _Scores, gene: int, dof: float) -> int:
+def _list_candidates(grid: Grid, scan: _Scores, rss: Array, place: int, dof: float) -> int:
     """Lift every point near the best along each term in which it beats both neighbours."""
     scores, positions, neighbours = scan.scores, grid.positions, grid.neighbours
-    limit, n_candidates, pattern = math.inf, 0, scan.pattern[gene]
+    limit, n_candidates, v, lane = math.inf, 0, place // WIDTH, place % WIDTH
     for point in range(len(positions)):
-        score = scores[point] = scan.rss[gene, point] * scan.shares[pattern, point]
+        score = scores[point] = rss[point, v, lane] * scan.shares[point, lane]
         limit = score if score < limit else limit
     limit *= 1.0 + _MARGIN / dof + _MARGIN_PER_DOF
     for point in range(len(positions)):
@@ -111,7 +112,15 @@ def _choose(scan: _Scores, n_candidates: int, dof: float, starts: Starts, gene: 
 
 
 @engine_entry
-def _find_starts(grid: Grid, scan: _Scores, starts: Starts) -> None:
-    for gene in range(len(scan.pattern)):
-        dof = scan.dof[scan.pattern[gene]]
-        _choose(scan, _list_candidates(grid, scan, gene, dof), dof, starts, gene)
+def _find_starts(
+    problem: Problem, work: Workspace, points: Points, restricted: bool, grid: Grid, scan: _Scores, starts: Starts
+) -> None:
+    stop, logdet = at_run_time(0), lanes(points.logdet)
+    while stop < len(problem.pattern):
+        start, stop = stop, scan_next(problem, work, points, restricted, stop)
+        per_dof = 1.0 / lanes(work.fit)[2]
+        for point in range(len(points.logdet)):
+            lanes(scan.shares)[point] = 1.0 + expm1((logdet[point] - logdet[0]) * per_dof)
+        for place in range(stop - start):
+            dof = work.fit[2, place % WIDTH]
+            _choose(scan, _list_candidates(grid, scan, points.rss, place, dof), dof, starts, start + place)

@@ -6,7 +6,7 @@ numba passes a tuple of arrays as some hundred scalars, and guards every index a
 
 import operator
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -36,7 +36,7 @@ def engine_entry(function: Function) -> Function:
     run = compiled_on_views(function)
     if config.DISABLE_JIT:  # type: ignore[attr-defined]
         return run
-    return cast(Function, lambda *given: run(*(_Table(each) if isinstance(each, tuple) else each for each in given)))
+    return cast(Function, lambda *given: run(*(_Arrays(each) if isinstance(each, tuple) else each for each in given)))
 
 
 def at_run_time(value: T) -> T:
@@ -49,14 +49,12 @@ def c_ordered(fields: Any) -> Any:
     return type(fields)(*map(np.ascontiguousarray, fields))
 
 
-class _Table:
-    """The address and shape of each array of a named tuple, in the memory layout of a tuple of views."""
+class _Arrays:
+    """A named tuple that numba takes as one pointer."""
 
-    def __init__(self, arrays: Any) -> None:
-        assert all(array.flags.c_contiguous for array in arrays)
-        self.arrays, self.kind = arrays, _pointer_type(type(arrays), *((each.dtype, each.ndim) for each in arrays))
-        self.words = np.array([word for each in arrays for word in (each.ctypes.data, *each.shape)], dtype=np.uintp)
-        self.address = self.words.ctypes.data
+    def __init__(self, fields: Any) -> None:
+        self.fields = fields
+        self.kind = _pointer_type(type(fields), *[(each.dtype, each.ndim, each.flags.c_contiguous) for each in fields])
 
 
 class View(types.Type):
@@ -77,8 +75,9 @@ class _ByPointer(types.Type):
 
 
 @cache
-def _pointer_type(fields: Any, *kinds: tuple[Any, int]) -> _ByPointer:
-    return _ByPointer(fields._fields, [View(from_dtype(dtype), ndim) for dtype, ndim in kinds])
+def _pointer_type(fields: Any, *kinds: tuple[Any, int, bool]) -> _ByPointer:
+    assert all(c_ordered for _, _, c_ordered in kinds)
+    return _ByPointer(fields._fields, [View(from_dtype(dtype), ndim) for dtype, ndim, _ in kinds])
 
 
 @register_model(View)
@@ -103,7 +102,7 @@ def _indexes(view: Any, index: Any) -> bool:
     return isinstance(view, View) and view.ndim == (len(index) if isinstance(index, types.BaseTuple) else 1)
 
 
-typeof_impl.register(_Table)(lambda table, context: table.kind)
+typeof_impl.register(_Arrays)(lambda arrays, context: arrays.kind)
 typed(at_run_time, lambda value: types.unliteral(value))
 typed(len, lambda view: types.intp if isinstance(view, View) else None)
 typed(operator.getitem, lambda view, index: view.dtype if _indexes(view, index) else None)
@@ -123,15 +122,21 @@ class _ViewShape(AttributeTemplate):
     key = View
 
     def resolve_shape(self, kind: Any) -> Any:
-        return types.UniTuple(types.intp, kind.ndim)
+        return View(types.intp, 1)  # a tuple would compile a function for each constant index
 
 
 @unbox(_ByPointer)
-def _unbox_table(kind: Any, table: Any, c: Any) -> Any:
-    address = c.pyapi.object_getattr_string(table, "address")
-    pointer = c.pyapi.long_as_voidptr(address)
-    c.pyapi.decref(address)
-    return NativeValue(c.builder.bitcast(pointer, c.context.get_value_type(kind)))
+def _unbox_arrays(kind: Any, arrays: Any, c: Any) -> Any:
+    fields = c.pyapi.object_getattr_string(arrays, "fields")
+    views = cgutils.alloca_once(c.builder, c.context.get_value_type(kind.views))
+    for k, view in enumerate(kind.views):
+        array = c.context.make_array(types.Array(view.dtype, view.ndim, "C"))(c.context, c.builder)
+        target = c.builder.bitcast(array._getpointer(), c.pyapi.voidptr)
+        c.pyapi.numba_array_adaptor(c.pyapi.tuple_getitem(fields, k), target)
+        for member, value in enumerate((array.data, array.shape)):
+            c.builder.store(value, cgutils.gep_inbounds(c.builder, views, 0, k, member))
+    c.pyapi.decref(fields)
+    return NativeValue(views)
 
 
 @lower_builtin(at_run_time, types.Any)
@@ -146,7 +151,11 @@ def _lower_field(context: Any, builder: Any, kind: Any, value: Any, name: str) -
 
 @lower_getattr(View, "shape")
 def _lower_shape(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    return builder.extract_value(value, 1)
+    shape = cgutils.create_struct_proxy(View(types.intp, 1))(context, builder)
+    shape.data = cgutils.gep_inbounds(
+        builder, cgutils.alloca_once_value(builder, builder.extract_value(value, 1)), 0, 0
+    )
+    return shape._getvalue()
 
 
 @lower_builtin(len, View)
@@ -154,7 +163,7 @@ def _lower_len(context: Any, builder: Any, signature: Any, arguments: Any) -> An
     return builder.extract_value(arguments[0], [1, 0])
 
 
-def address(builder: Any, view: Any, indices: list[Any]) -> Any:
+def address(builder: Any, view: Any, indices: Sequence[Any]) -> Any:
     # The kernels' loops are short and vectorised by hand: unrolling them only costs compile time.
     builder.function.attributes.add("optsize")
     position = indices[0]

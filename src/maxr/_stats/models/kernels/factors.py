@@ -1,0 +1,115 @@
+"""Small symmetric matrices, one in each lane, of which only the lower triangle is read."""
+
+from maxr._arrays import Array
+from maxr._stats.compiler import inner
+from maxr._stats.models.kernels.lanes import lanes, log, root, splat
+from maxr._stats.models.kernels.problem import Workspace
+
+
+@inner
+def decompose(work: Workspace, target: Array, start: int, stop: int, counted: int, band: int) -> None:
+    """Eliminate pivots start to stop of `total` plus `ridge`, into `target`, which may be `total` itself.
+
+    What they leave of the later columns stands beside them. Those before `counted` join the determinant. The columns
+    before `band` are tridiagonal, and `target` must hold zeros outside that band.
+    """
+    total, ridge, unit, lower = lanes(work.total), lanes(work.ridge), lanes(work.unit), lanes(target)
+    vectors, fit, last, pivots = lanes(work.vectors), lanes(work.fit), len(target) - 1, splat(1.0)
+    for j in range(start, last + 1):
+        pivot, inverse, done = total[j, j], splat(1.0), min(j, stop)
+        begin = j - 1 if start < j < band else start
+        for k in range(begin, done):  # vectors[1] holds d
+            vectors[0, k] = value = lower[j, k] * vectors[1, k]
+            pivot -= value * lower[j, k]
+        if j < stop:
+            vectors[1, j] = pivot = pivot + ridge[j]
+            if j < counted:
+                pivots *= pivot * unit[j]
+            if (j - start) % 12 == 11 or j == stop - 1:  # before the product can overflow
+                fit[0] += log(pivots)
+                pivots = splat(1.0)
+            inverse = 1.0 / pivot
+            pivot = 0.0 - inverse
+        lower[j, j] = pivot
+        first = j + 1
+        while first <= last:  # three rows at a time share their loads
+            second = min(max(first + 1, band), last)
+            third = min(second + 1, last)
+            a, b, c = total[first, j], total[second, j], total[third, j]
+            for k in range(begin, done):
+                value = vectors[0, k]
+                a -= lower[first, k] * value
+                b -= lower[second, k] * value
+                c -= lower[third, k] * value
+            lower[first, j], lower[second, j], lower[third, j] = a * inverse, b * inverse, c * inverse
+            first = third + 1
+    fit[1] = lower[last, last]
+
+
+@inner
+def invert(work: Workspace, start: int, stop: int) -> None:
+    """Fill the rows and columns start to stop of `swept` from `lower`, last to first. Row `stop` gets coefficients."""
+    lower, swept, j = lanes(work.lower), lanes(work.swept), stop
+    while j > start:
+        first, j = j, j - 1
+        while first <= stop:
+            second, third = min(first + 1, stop), min(first + 2, stop)
+            a = b = c = splat(0.0)
+            for k in range(j + 1, stop):
+                value = lower[k, j]
+                a -= swept[first, k] * value
+                b -= swept[second, k] * value
+                c -= swept[third, k] * value
+            swept[first, j], swept[second, j], swept[third, j] = a, b, c
+            first += 3
+        swept[stop, j] += lower[stop, j]
+        diagonal = lower[j, j]
+        for k in range(j + 1, stop):
+            swept[j, k] = value = swept[k, j]
+            diagonal -= lower[k, j] * value
+        swept[j, j] = diagonal
+
+
+@inner
+def reflect(work: Workspace, matrix: Array, row: int, start: int, stop: int) -> None:
+    """Turn columns start to stop of one row as `tridiagonalise` did."""
+    mirrors, rows = lanes(work.swept), lanes(matrix)
+    for k in range(start, stop - 2):
+        along = splat(0.0)
+        for i in range(k + 1, stop):
+            along += mirrors[k, i] * rows[row, i]
+        for i in range(k + 1, stop):
+            rows[row, i] -= mirrors[k, i] * along
+
+
+@inner
+def tridiagonalise(work: Workspace, start: int, stop: int) -> None:
+    """Turn columns start to stop of `total` by Householder's reflections I - vv', which leave their ridge as it is.
+
+    Row k of `swept` keeps the k-th v.
+    """
+    total, mirrors, vectors = lanes(work.total), lanes(work.swept), lanes(work.vectors)
+    for k in range(start, stop - 2):
+        head, squares, along = total[k + 1, k], splat(0.0), splat(0.0)
+        for i in range(k + 1, stop):
+            squares += total[i, k] * total[i, k]
+        length = root(squares, head)
+        squares += head * length + 1e-290  # a column of zeros gives v = 0
+        scale, total[k + 1, k] = 1.0 / root(squares, squares), head + length
+        for i in range(k + 1, stop):  # vectors[0] is the matrix times v
+            mirrors[k, i] = entry = total[i, k] * scale
+            total[i, k], value = 0.0, total[i, i] * entry
+            for j in range(k + 1, i):
+                value += total[i, j] * mirrors[k, j]
+                vectors[0, j] += total[i, j] * entry
+            vectors[0, i] = value
+        total[k + 1, k] = 0.0 - length
+        for i in range(k + 1, stop):
+            along += vectors[0, i] * mirrors[k, i]
+        for i in range(k + 1, stop):
+            entry = mirrors[k, i]
+            vectors[0, i] = value = vectors[0, i] - 0.5 * along * entry
+            for j in range(k + 1, i + 1):
+                total[i, j] -= entry * vectors[0, j] + value * mirrors[k, j]
+    for row in range(stop, len(work.total)):
+        reflect(work, work.total, row, start, stop)
