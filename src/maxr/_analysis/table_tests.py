@@ -93,13 +93,13 @@ class TableJob:
         from maxr._stats.models.mixed.estimates import Estimates
         from maxr._stats.models.mixed.genes import is_restricted
 
-        variance, options, each = fit["variance"], self.options, np.arange(len(fit["variance"]))
+        variance, options = fit["variance"], self.options
         genes = self.engine.mixed(fixed)
         mixed = Estimates(genes, self.span, is_restricted(options.method))
         estimates, uncertainty = mixed.at(variance)
 
         def test(matrices: Array) -> tuple[Array, Array]:
-            return wald(estimates, Covariance(matrices, each, variance[:, -1]), self.hypotheses)
+            return wald(estimates, Covariance(matrices, slice(None), variance[:, -1]), self.hypotheses)
 
         own, spread = test(uncertainty.covariance)
         result = {"F1": own, "unscaled": own, "se": spread, "spread": spread}

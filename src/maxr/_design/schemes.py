@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from maxr._arrays import Array
 from maxr._design.exchange import Within, channel_levels, exchanges, in_model, unit_levels
@@ -142,7 +141,9 @@ def _balanced_around(model: Model, labels: Array, unit: Array, groupings: list[T
     for term in groupings:
         level = channel_levels(model, term)
         if constant_within(level[known], unit[known]):
-            counts = pd.crosstab(level[first], labels[first]).to_numpy()
+            rows, columns = combine([level[first]]), combine([labels[first]])
+            counts = np.zeros((rows.max() + 1, columns.max() + 1))
+            np.add.at(counts, (rows, columns), 1)
             if np.ptp(counts / counts.sum(axis=1, keepdims=True), axis=0).max() < 1e-9:
                 return Within(level, term.name)
     return Within(np.zeros(len(labels), dtype=int))

@@ -1,5 +1,6 @@
 """Wald statistics of several linear hypotheses, for many genes."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,30 +26,40 @@ class Covariance(NamedTuple):
     """Gene g's covariance is scale[g] * matrices[which[g]]."""
 
     matrices: Array
-    which: Array
+    which: Array | slice
     scale: Array
 
 
-def wald(estimates: Array, covariance: Covariance, hypotheses: Blocks) -> tuple[Array, Array]:
-    """(gene, hypothesis) F, and the geometric mean of the eigenvalues of each hypothesis' covariance."""
+def wald(estimates: Array, covariance: Covariance, hypotheses: Blocks | None) -> tuple[Array, Array]:
+    """(gene, hypothesis) F, and the geometric mean of the eigenvalues of each hypothesis' covariance.
+
+    Without `hypotheses`, there is one: that all the estimates are zero.
+    """
     # The gene is the last axis here: the matrices are too small for a call to LAPACK each.
-    matrices = np.ascontiguousarray(np.moveaxis(covariance.matrices, 0, -1))
-    (size, _, n_matrices), which = matrices.shape, covariance.which
-    statistic, spread = np.empty((2, len(hypotheses.sizes), len(estimates)))
+    matrices, values = np.array(covariance.matrices.transpose(1, 2, 0), order="C"), np.array(estimates.T, order="C")
+    flat, shape = matrices.reshape(len(values), -1), (-1, *matrices.shape[1:])
+    each = (
+        [(values, matrices)]
+        if hypotheses is None
+        else ((r @ values, r @ (r @ flat).reshape(shape)) for r in hypotheses.each())
+    )
     with np.errstate(all="ignore"):  # a gene without a covariance gets NaN
-        for h, rows in enumerate(hypotheses.each()):
-            lower = _cholesky(rows @ (rows @ matrices.reshape(size, -1)).reshape(len(rows), size, n_matrices))
-            solved, pivots = rows @ estimates.T, np.einsum("iig->ig", lower)
-            for i, row in enumerate(lower):
-                if n_matrices == 1:
-                    solved[i] = (solved[i] - row[:i, 0] @ solved[:i]) / row[i]
-                else:
-                    own = row[: i + 1].take(which, axis=1)
-                    solved[i] = (solved[i] - np.einsum("kg,kg->g", own[:i], solved[:i])) / own[i]
-            statistic[h] = np.einsum("ig,ig->g", solved, solved) / (len(rows) * covariance.scale)
-            mean = pivots[0] if len(rows) == 1 else np.exp(np.log(pivots).mean(axis=0))
-            spread[h] = (mean * mean)[which] * covariance.scale
-    return statistic.T, spread.T
+        statistic, spread = zip(*(_joint_test(part, _cholesky(stack), covariance.which) for part, stack in each))
+        return (np.array(statistic) / covariance.scale).T, (np.array(spread) * covariance.scale).T
+
+
+def _joint_test(values: Array, lower: Array, which: Array | slice) -> tuple[Array, Array]:
+    """It overwrites the (row, gene) values."""
+    for i, row in enumerate(lower):
+        if row.shape[1] == 1:
+            values[i] = (values[i] - row[:i, 0] @ values[:i]) / row[i]
+        else:
+            own = row[: i + 1, which] if isinstance(which, slice) else row[: i + 1].take(which, axis=1)
+            values[i] = (values[i] - np.einsum("kg,kg->g", own[:i], values[:i])) / own[i]
+    pivots = np.einsum("iig->ig", lower)
+    # A few at a time, so that no product can overflow.
+    spread = math.prod(pivots[i : i + 6].prod(axis=0) ** (2 / len(lower)) for i in range(0, len(lower), 6))
+    return np.einsum("ig,ig->g", values, values) / len(lower), np.asarray(spread)[which]
 
 
 def _cholesky(stack: Array) -> Array:

@@ -103,20 +103,21 @@ def null_engine(
 
 
 def _refit(problem: Problem, layout: Layout, recipe: NullRecipe, genes: OwnFit) -> NullFit:
-    width, method, which = recipe.width, recipe.method, np.arange(len(problem.pattern))
+    width, method, each = recipe.width, recipe.method, slice(None)
     hypotheses = Blocks(np.eye(width), np.array([0, width]))
-    shape = (len(which) // len(genes.variance), len(genes.variance), -1)
+    shape = (len(problem.pattern) // len(genes.variance), len(genes.variance), -1)
     observed, residual_df = np.tile(genes.variance, (shape[0], 1)), np.tile(genes.df[:, -1], shape[0])
     given = observed if method == "noest" else None
     zeroed = np.isnan(observed[:, layout.order])
     variance, _, at = estimate_variances(problem, layout, zeroed, residual_df, method, given, width)
-    failed = problem.dropped[problem.pattern, -width:].any(axis=1) | ~(variance[:, -1] > 0)
+    failed = problem.dropped[:, -width:].any(axis=1)[problem.pattern] | ~(variance[:, -1] > 0)
     # A shuffle can confound the tested columns with a random term of few levels, taking up to `width` of its df.
     if given is None and (genes.df.min() - width < TOLD_APART or len(layout.random.pairs)):
         failed |= (unidentified(problem, layout.sizes) & ~zeroed).any(axis=1)
-    variance = np.where(failed[:, None] | np.isnan(observed), np.nan, variance)
+    variance = np.where(np.isnan(observed), np.nan, variance)
+    variance[failed] = np.nan
     estimates = at.coefficients
-    own, spread = wald(estimates, Covariance(at.inverse, which, variance[:, -1]), hypotheses)
+    own, spread = wald(estimates, Covariance(at.inverse, each, variance[:, -1]), None)
     df, rescaled = np.empty(0), own
     if recipe.needs_df:
         ratios, restricted = layout.ratios(variance), is_restricted(method)
@@ -126,19 +127,22 @@ def _refit(problem: Problem, layout: Layout, recipe: NullRecipe, genes: OwnFit) 
             df = satterthwaite(uncertainty, hypotheses, uncertainty.for_table_df(method)).reshape(shape)
         if recipe.kenward_roger:
             adjusted, _, factors = kenward_roger(uncertainty, hypotheses)
-            rescaled = wald(estimates, Covariance(adjusted, which, variance[:, -1]), hypotheses)[0] * factors
+            rescaled = wald(estimates, Covariance(adjusted, each, variance[:, -1]), None)[0] * factors
 
     def wald_at(other: Array) -> list[Array]:
         covariance = covariance_at(problem, layout, other.reshape(len(failed), -1), width)
         covariance = covariance._replace(scale=np.where(failed, np.nan, covariance.scale))
-        return [part.reshape(shape) for part in wald(estimates, covariance, hypotheses)]
+        return [part.reshape(shape) for part in wald(estimates, covariance, None)]
 
     def moderation(mean: Array) -> Moderation:
         return Moderation(own.reshape(shape), spread.reshape(shape) / wald_at(mean)[1], df)
 
     def averaged(prior: RatioPrior) -> Array:
         at_own, at_points = own_dfs(uncertainty, layout, hypotheses, prior.points)
-        dfs, prior = (at_own[:, 0], None if at_points is None else at_points[:, 0]), prior.of(which % shape[1])
+        dfs, prior = (
+            (at_own[:, 0], None if at_points is None else at_points[:, 0]),
+            prior.of(np.arange(len(failed)) % shape[1]),
+        )
         return np.where(failed, np.nan, average(problem, layout, prior, variance, dfs, width).F).reshape(shape)
 
     return NullFit(

@@ -6,14 +6,17 @@ import numpy as np
 
 from maxr._arrays import Array
 from maxr._stats.models.kernels.factors import invert
-from maxr._stats.models.kernels.lanes import WIDTH, each_lane, gather, lanes
+from maxr._stats.models.kernels.lanes import WIDTH, allocate, each_lane, gather, lanes
 from maxr._stats.models.kernels.likelihood import differentiate, factorise
 from maxr._stats.models.kernels.problem import Problem, Workspace, load, workspace
 from maxr._stats.models.kernels.views import at_run_time, c_ordered, engine_entry
 
 
 class Evaluation(NamedTuple):
-    """Per gene, in units of the residual variance. The derivatives are empty unless asked for."""
+    """Per gene, in units of the residual variance. The derivatives are empty unless asked for.
+
+    The gene is the first axis, but in memory the last.
+    """
 
     logdet: Array
     rss: Array  # y'Py
@@ -41,46 +44,45 @@ def evaluate(
     work, size = workspace(problem), problem.gram.shape[-1]
     n_matrices = len(work.gram) if problem.has_blocks and derivatives and n_kept else 0
     shapes = [(), (), (), (n_kept,), (n_kept, n_kept), (k,), (k,), (k, k), (k, k), (n_matrices, size, size)]
-    out = Evaluation(*(np.empty((n_genes, *shape)) for shape in shapes))
+    n_vectors = -(-n_genes // WIDTH)
+    out = Evaluation(**allocate(np.empty, **{name: (*s, n_vectors) for name, s in zip(Evaluation._fields, shapes)}))
     _evaluate(c_ordered(problem), work, _Request(np.array(ratios, dtype=float, order="C")), restricted, out)
-    return out
+    flat = (array.reshape(*shape, n_vectors * WIDTH)[..., :n_genes] for array, shape in zip(out, shapes))
+    return Evaluation(*(array.transpose(-1, *range(array.ndim - 1)) for array in flat))
 
 
 @engine_entry
 def _evaluate(problem: Problem, work: Workspace, request: _Request, restricted: bool, out: Evaluation) -> None:
-    n_genes, last = len(request.ratios), len(work.swept) - 1
-    keep = last - out.coefficients.shape[1]
-    for start in range(0, n_genes, WIDTH):
+    fit, swept, first, second = lanes(work.fit), lanes(work.swept), lanes(work.first), lanes(work.second)
+    inverse, expected, curvature = lanes(out.inverse), lanes(out.expected), lanes(out.curvature)
+    last, ratio, matrices = len(work.swept) - 1, lanes(work.ratio), lanes(out.matrices)
+    keep = last - len(out.coefficients)
+    for v in range(len(out.rss)):
         for lane in range(WIDTH):
-            work.gene[lane] = min(start + lane, n_genes - 1)
+            work.gene[lane] = min(v * WIDTH + lane, len(request.ratios) - 1)
         load(problem, work, restricted)
         for k in range(len(work.ratio)):
-            lanes(work.ratio)[k] = gather(request.ratios, (each_lane(work.gene, 0), k))
-        if out.trace.shape[1]:
+            ratio[k] = gather(request.ratios, (each_lane(work.gene, 0), k))
+        if len(out.trace):
             differentiate(problem, work, restricted)
         else:
             factorise(problem, work, restricted, at_run_time(False))
             invert(work, keep, last)
-        for lane in range(min(WIDTH, n_genes - start)):
-            gene = start + lane
-            out.logdet[gene] = work.fit[0, lane]
-            out.rss[gene] = work.fit[1, lane]
-            out.dof[gene] = work.fit[2, lane]
-            for i in range(last - keep):
-                out.coefficients[gene, i] = work.swept[last, keep + i, lane]
+        lanes(out.logdet)[v], lanes(out.rss)[v], lanes(out.dof)[v] = fit[0], fit[1], fit[2]
+        for i in range(last - keep):
+            lanes(out.coefficients)[i, v] = swept[last, keep + i]
+            for j in range(i + 1):
+                value = 0.0 - swept[keep + i, keep + j]
+                for term in range(problem.hidden.shape[1]):
+                    hidden = gather(problem.hidden, (each_lane(work.pattern, 0), term, i, j))
+                    value += ratio[len(work.eigen) + term] * hidden
+                inverse[i, j, v] = inverse[j, i, v] = value
+        for k in range(len(out.trace)):
+            lanes(out.trace)[k, v], lanes(out.score)[k, v] = first[0, k], first[1, k]
+            for m in range(k + 1):
+                expected[k, m, v] = expected[m, k, v] = second[0, k, m]
+                curvature[k, m, v] = curvature[m, k, v] = second[1, k, m]
+        for s in range(len(out.matrices)):
+            for i in range(last):
                 for j in range(i + 1):
-                    value = -work.swept[keep + i, keep + j, lane]
-                    for term in range(problem.hidden.shape[1]):
-                        ratio = work.ratio[len(work.eigen) + term, lane]
-                        value += ratio * problem.hidden[work.pattern[lane], term, i, j]
-                    out.inverse[gene, i, j] = out.inverse[gene, j, i] = value
-            for k in range(out.trace.shape[1]):
-                out.trace[gene, k] = work.first[0, k, lane]
-                out.score[gene, k] = work.first[1, k, lane]
-                for m in range(k + 1):
-                    out.expected[gene, k, m] = out.expected[gene, m, k] = work.second[0, k, m, lane]
-                    out.curvature[gene, k, m] = out.curvature[gene, m, k] = work.second[1, k, m, lane]
-            for s in range(out.matrices.shape[1]):
-                for i in range(last):
-                    for j in range(i + 1):
-                        out.matrices[gene, s, i, j] = out.matrices[gene, s, j, i] = work.gram[s, i, j, lane]
+                    matrices[s, i, j, v] = matrices[s, j, i, v] = lanes(work.gram)[s, i, j]

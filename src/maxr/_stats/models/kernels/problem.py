@@ -21,7 +21,7 @@ TILE = 16
 
 
 class Problem(NamedTuple):
-    """Sufficient statistics of some genes. Genes of one pattern share W, and should be adjacent.
+    """Sufficient statistics of some genes. Genes of one pattern share W, and they are sorted by pattern.
 
     With blocks, each gene is its own pattern, with one stratum that holds its weighted sums.
     """

@@ -40,7 +40,6 @@ class _Scores(NamedTuple):
 def find_starts(problem: Problem, chart: Chart, grid: Grid, zeroed: Array, restricted: bool) -> Starts:
     n_genes, (n_points, n_terms) = len(problem.pattern), grid.positions.shape
     starts = Starts(np.zeros(n_genes, dtype=np.int64), np.empty((n_genes, _MOST_STARTS, n_terms)))
-    starts.position[:, 0] = grid.positions[0]  # for a gene with no score
     scratch = np.zeros(n_points), np.zeros((n_points, n_terms)), np.zeros(n_points), np.zeros(n_points, dtype=bool)
     state = _Scores(allocate(shares=(n_points,))["shares"], *scratch)
     scanning = prepare(problem, chart.ratios(grid.positions), 0, None, zeroed, restricted)
@@ -123,4 +122,6 @@ def _find_starts(
             lanes(scan.shares)[point] = 1.0 + expm1((logdet[point] - logdet[0]) * per_dof)
         for place in range(stop - start):
             dof = work.fit[2, place % WIDTH]
+            for k in range(grid.positions.shape[1]):  # for a gene with no score
+                starts.position[start + place, 0, k] = grid.positions[0, k]
             _choose(scan, _list_candidates(grid, scan, points.rss, place, dof), dof, starts, start + place)

@@ -8,6 +8,7 @@ import operator
 import zlib
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import accumulate
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -53,7 +54,7 @@ class _Arrays:
     """A named tuple that numba takes as one pointer."""
 
     def __init__(self, fields: Any) -> None:
-        self.fields = fields
+        self.fields = list(fields)
         self.kind = _pointer_type(type(fields), *[(each.dtype, each.ndim, each.flags.c_contiguous) for each in fields])
 
 
@@ -127,14 +128,20 @@ class _ViewShape(AttributeTemplate):
 
 @unbox(_ByPointer)
 def _unbox_arrays(kind: Any, arrays: Any, c: Any) -> Any:
-    fields = c.pyapi.object_getattr_string(arrays, "fields")
-    views = cgutils.alloca_once(c.builder, c.context.get_value_type(kind.views))
-    for k, view in enumerate(kind.views):
-        array = c.context.make_array(types.Array(view.dtype, view.ndim, "C"))(c.context, c.builder)
-        target = c.builder.bitcast(array._getpointer(), c.pyapi.voidptr)
-        c.pyapi.numba_array_adaptor(c.pyapi.tuple_getitem(fields, k), target)
-        for member, value in enumerate((array.data, array.shape)):
-            c.builder.store(value, cgutils.gep_inbounds(c.builder, views, 0, k, member))
+    """A view is the words of numba's own array from its `data` to the end of its `shape`, which follows."""
+    builder, word, fields = c.builder, cgutils.intp_t, c.pyapi.object_getattr_string(arrays, "fields")
+    array = c.context.make_array(types.Array(types.float64, max(view.ndim for view in kind.views), "C"))(
+        c.context, builder
+    )
+    views = cgutils.alloca_once(builder, c.context.get_value_type(kind.views))
+    edges = [word(edge) for edge in accumulate((1 + view.ndim for view in kind.views), initial=0)]
+    edges = cgutils.alloca_once_value(builder, cgutils.pack_array(builder, edges))
+    source, target = (builder.bitcast(each, word.as_pointer()) for each in (array._get_ptr_by_name("data"), views))
+    with cgutils.for_range(builder, word(len(kind.views))) as loop:
+        item = c.pyapi.list_getitem(fields, loop.index)
+        c.pyapi.numba_array_adaptor(item, builder.bitcast(array._getpointer(), c.pyapi.voidptr))
+        start, stop = (builder.load(builder.gep(edges, [word(0), builder.add(loop.index, word(k))])) for k in (0, 1))
+        cgutils.memcpy(builder, builder.gep(target, [start]), source, builder.sub(stop, start))
     c.pyapi.decref(fields)
     return NativeValue(views)
 

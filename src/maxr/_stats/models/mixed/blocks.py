@@ -167,5 +167,5 @@ class BlockLayout(Layout):
         (gains, sums), z = self._gains(problem, ratios), self._rows[1][:, None]
         loadings = z @ gains
         left = columns[:, None] - self._spread(loadings @ sums, len(columns))
-        explicit = np.einsum("goc,ogc->og", left.swapaxes(0, 1) @ inverse, left)
+        explicit = np.einsum("goc,ogc->og", left.swapaxes(0, 1) @ np.ascontiguousarray(inverse), left)
         return explicit + self._spread((loadings * z).sum(axis=-1), len(columns))

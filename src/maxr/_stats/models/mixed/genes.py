@@ -48,13 +48,12 @@ def without_data(problem: Problem) -> Problem:
 
 
 def covariance_at(problem: Problem, layout: Layout, parameters: Array, n_kept: int) -> Covariance:
-    """Of the last `n_kept` coefficients. It needs no data. Genes of one pattern and variances share it, as in F3."""
-    ratios, shared = layout.ratios(parameters), np.empty((len(problem.gram), len(layout.order)))
-    shared[problem.pattern] = ratios
-    if problem.has_blocks or np.array_equal(shared[problem.pattern], ratios):
-        return Covariance(evaluate(without_data(problem), shared, n_kept).inverse, problem.pattern, parameters[:, -1])
-    zeros = problem._replace(cross=np.zeros((len(ratios), *problem.cross.shape[1:])))
-    return Covariance(evaluate(zeros, ratios, n_kept).inverse, np.arange(len(ratios)), parameters[:, -1])
+    """Of the last `n_kept` coefficients. It needs no data. With one set of variances, as in F3, patterns share it."""
+    ratios = layout.ratios(parameters)
+    if not problem.has_blocks and np.array_equal(ratios[1:], ratios[:-1]):
+        shared = evaluate(without_data(problem), np.tile(ratios[0], (len(problem.gram), 1)), n_kept)
+        return Covariance(shared.inverse, problem.pattern, parameters[:, -1])
+    return Covariance(evaluate(problem, ratios, n_kept).inverse, slice(None), parameters[:, -1])
 
 
 def unidentified(problem: Problem, sizes: Array) -> Array:
@@ -84,8 +83,7 @@ def estimate_variances(
     """
     restricted, converged = is_restricted(method), np.ones(len(zeroed), dtype=bool)
     if method in ("REML", "ML"):
-        per_pattern = np.zeros((len(problem.gram), zeroed.shape[1]), dtype=bool)
-        per_pattern[problem.pattern] = zeroed
+        per_pattern = zeroed[np.searchsorted(problem.pattern, np.arange(len(problem.gram)))]
         ceiling = np.where(residual_df > 0, _CEILING, _LOW_CEILING)
         maximum = maximise(problem, layout.chart, layout.grid, per_pattern, ceiling, restricted)
         at_best = evaluate(problem, maximum.ratios, n_kept, restricted=restricted)

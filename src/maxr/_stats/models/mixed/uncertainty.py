@@ -41,7 +41,7 @@ class Uncertainty:
         gram = self._gram
         if len(gram) > 1:
             used = np.flatnonzero(weights.any(axis=0))
-            return np.einsum("gs,gsij->gij", weights[:, used], gram[:, used]) @ self._loadings
+            return np.ascontiguousarray(np.einsum("gs,gsij->gij", weights[:, used], gram[:, used])) @ self._loadings
         rows, out = self._loadings.mT.reshape(-1, gram.shape[-1]), np.zeros(self._loadings.mT.shape)
         for s in np.flatnonzero(weights.any(axis=0)):  # one product for all genes
             out += (rows @ gram[0, s]).reshape(out.shape) * weights[:, s, None, None]
@@ -69,10 +69,11 @@ class Uncertainty:
 
     def curvature(self, weights: Array) -> Array:
         """The sum of weights[k, l] * a' V_k P V_l a. The scale adds nothing to it, since a'VP is zero."""
-        total = np.einsum("gs,gsij->gij", self._weights, self._gram)
+        total = np.ascontiguousarray(np.einsum("gs,gsij->gij", self._weights, self._gram))
+        inverse = np.ascontiguousarray(self._at.inverse)
         left = self._implicit + [total[:, :, columns] @ z for columns, _, z in self._explicit]
-        right = [-self._at.inverse @ vector for vector in self._implicit]
-        right += [self._at.inverse[:, :, columns] @ (ridge * z) for columns, ridge, z in self._explicit]
+        right = [-inverse @ vector for vector in self._implicit]
+        right += [inverse[:, :, columns] @ (ridge * z) for columns, ridge, z in self._explicit]
         out = np.zeros(self.covariance.shape)
         for k in range(len(left)):
             for m in range(k + 1):
