@@ -11,6 +11,7 @@ import numpy as np
 from maxr._arrays import Array
 from maxr._stats.compiler import inner
 from maxr._stats.models.kernels.lanes import WIDTH, allocate, lanes, larger, smaller, splat
+from maxr._stats.models.kernels.loops import span
 from maxr._stats.models.kernels.views import engine_entry
 from maxr._stats.polish.medians import comparisons
 from maxr._stats.polish.sweeps import Polished
@@ -57,7 +58,7 @@ def polish_in_lanes(values: Array, max_iter: int, eps: float, residuals: Array) 
 def _median(work: _InLanes, network: Array, length: int) -> None:
     """Of the first wires, into the very first."""
     wires = lanes(work.wires)
-    for pair in range(len(network)):
+    for pair in span(len(network)):
         low, high = network[pair, 0], network[pair, 1]
         a, b = wires[low], wires[high]
         wires[low], wires[high] = smaller(a, b), larger(a, b)
@@ -68,10 +69,10 @@ def _median(work: _InLanes, network: Array, length: int) -> None:
 def _centre(work: _InLanes, network: Array, values: Array) -> None:
     """Move the effects' median to the overall level."""
     wires, effects = lanes(work.wires), lanes(values)
-    for k in range(len(values)):
+    for k in span(len(values)):
         wires[k] = effects[k]
     _median(work, network, len(values))
-    for k in range(len(values)):
+    for k in span(len(values)):
         effects[k] -= wires[0]
     lanes(work.sums)[0] += wires[0]
 
@@ -79,22 +80,22 @@ def _centre(work: _InLanes, network: Array, values: Array) -> None:
 @inner
 def _round(work: _InLanes) -> None:
     residuals, wires, n_rows, n_columns = lanes(work.residuals), lanes(work.wires), len(work.rows), len(work.columns)
-    for i in range(n_rows):
-        for j in range(n_columns):
+    for i in span(n_rows):
+        for j in span(n_columns):
             wires[j] = residuals[i, j]
         _median(work, work.column_network, n_columns)
         middle = wires[0]
-        for j in range(n_columns):
+        for j in span(n_columns):
             residuals[i, j] -= middle
         lanes(work.rows)[i] += middle
     _centre(work, work.column_network, work.columns)
     total = splat(0.0)
-    for j in range(n_columns):
-        for i in range(n_rows):
+    for j in span(n_columns):
+        for i in span(n_rows):
             wires[i] = residuals[i, j]
         _median(work, work.row_network, n_rows)
         middle = wires[0]
-        for i in range(n_rows):
+        for i in span(n_rows):
             residuals[i, j] = value = residuals[i, j] - middle
             total += larger(value, 0.0 - value)
         lanes(work.columns)[j] += middle
@@ -108,21 +109,21 @@ def _polish(tables: _Tables, work: _InLanes, max_iter: int, eps: float) -> None:
     n_rows, n_columns = len(work.rows), len(work.columns)
     while True:
         busy = False
-        for lane in range(WIDTH):
+        for lane in span(WIDTH):
             if work.table[lane] < 0 and waiting < len(tables.values):
                 work.table[lane], tables.n_iter[waiting], work.sums[0, lane], work.sums[2, lane] = waiting, 0, 0.0, 0.0
-                for i in range(n_rows):
+                for i in span(n_rows):
                     work.rows[i, lane] = 0.0
-                    for j in range(n_columns):
+                    for j in span(n_columns):
                         work.residuals[i, j, lane] = tables.values[waiting, i, j]
-                for j in range(n_columns):
+                for j in span(n_columns):
                     work.columns[j, lane] = 0.0
                 waiting += 1
             busy |= work.table[lane] >= 0
         if not busy:
             return
         _round(work)
-        for lane in range(WIDTH):
+        for lane in span(WIDTH):
             t, total = work.table[lane], work.sums[1, lane]
             if t < 0:
                 continue
@@ -131,9 +132,9 @@ def _polish(tables: _Tables, work: _InLanes, max_iter: int, eps: float) -> None:
             work.sums[2, lane] = total
             if tables.converged[t] or tables.n_iter[t] == max_iter:
                 work.table[lane], tables.overall[t] = -1, work.sums[0, lane]
-                for j in range(n_columns):
+                for j in span(n_columns):
                     tables.columns[t, j] = work.columns[j, lane]
-                for i in range(n_rows):
+                for i in span(n_rows):
                     tables.rows[t, i] = work.rows[i, lane]
-                    for j in range(n_columns if len(tables.residuals) else 0):
+                    for j in span(n_columns if len(tables.residuals) else 0):
                         tables.residuals[t, i, j] = work.residuals[i, j, lane]

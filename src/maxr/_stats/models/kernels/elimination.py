@@ -10,6 +10,7 @@ The innermost loops run over the blocks of a tile, so that they are long whateve
 
 from maxr._stats.compiler import inner
 from maxr._stats.models.kernels.lanes import each_lane, gather, lanes, log, splat
+from maxr._stats.models.kernels.loops import span
 from maxr._stats.models.kernels.problem import Problem, Workspace, load_sums
 from maxr._stats.models.kernels.views import at_run_time
 
@@ -17,16 +18,16 @@ from maxr._stats.models.kernels.views import at_run_time
 @inner
 def _factor_covariance(problem: Problem, work: Workspace) -> None:
     factor, ratio, entries, mixes = lanes(work.factor), lanes(work.ratio), problem.entries, problem.mixes
-    for entry in range(len(entries)):
+    for entry in span(len(entries)):
         factor[entries[entry, 1], entries[entry, 2]] = ratio[entries[entry, 0]]
-    for p in range(len(mixes)):
+    for p in span(len(mixes)):
         floor = 1e-14 * factor[p, p] + 1e-300  # so that a singular G gives finite l
-        for earlier in range(p):
+        for earlier in span(p):
             if mixes[earlier, p]:
-                for i in range(p, len(mixes)):
+                for i in span(p, len(mixes)):
                     if mixes[earlier, i]:
                         factor[i, p] -= factor[i, earlier] * factor[p, earlier] * factor[earlier, earlier]
-        for i in range(p + 1, len(mixes)):
+        for i in span(p + 1, len(mixes)):
             if mixes[p, i]:
                 factor[i, p] /= factor[p, p] + floor
 
@@ -35,12 +36,12 @@ def _factor_covariance(problem: Problem, work: Workspace) -> None:
 def _add_products(work: Workspace, matrix: int, left: int, right: int, n_blocks: int) -> None:
     """Add to a matrix's lower triangle the outer products of two rows of the tile, summed over its blocks."""
     gram, tile, size, skip = lanes(work.gram), lanes(work.tile), work.gram.shape[1], len(work.factor)
-    for i in range(0, size, 2):  # two by two, so that each load serves twice
+    for i in span(0, size, 2):  # two by two, so that each load serves twice
         below = min(i + 1, size - 1)
-        for j in range(0, i + 1, 2):
+        for j in span(0, i + 1, 2):
             beside = min(j + 1, size - 1)
             a = b = c = d = splat(0.0)
-            for block in range(n_blocks):
+            for block in span(n_blocks):
                 upper, lower = tile[left, skip + i, block], tile[left, skip + below, block]
                 first, second = tile[right, skip + j, block], tile[right, skip + beside, block]
                 a += upper * first
@@ -59,8 +60,8 @@ def _add_products(work: Workspace, matrix: int, left: int, right: int, n_blocks:
 def _add_multiple(work: Workspace, target: int, source: int, row: int, column: int, start: int, n_blocks: int) -> None:
     """tile[target] += tile[row, column] * tile[source], from column `start` on."""
     tile = lanes(work.tile)
-    for j in range(start, work.tile.shape[1]):
-        for block in range(n_blocks):
+    for j in span(start, work.tile.shape[1]):
+        for block in span(n_blocks):
             tile[target, j, block] += tile[row, column, block] * tile[source, j, block]
 
 
@@ -69,27 +70,27 @@ def _eliminate_slot(problem: Problem, work: Workspace, p: int, n_blocks: int, ke
     tile, factor, width = lanes(work.tile), lanes(work.factor), work.tile.shape[1]
     n_slots = len(work.factor)
     pivot_row, scaled_row, start = p, n_slots + 1, 0 if keep_all else p
-    for i in range(p + 1, n_slots):
+    for i in span(p + 1, n_slots):
         if problem.mixes[p, i]:
             share = factor[i, p]
-            for j in range(start, width):
-                for block in range(n_blocks):
+            for j in span(start, width):
+                for block in span(n_blocks):
                     tile[n_slots, j, block] = tile[pivot_row, j, block] + share * tile[i, j, block]
             pivot_row = n_slots
     pivots, variance = splat(1.0), factor[p, p]
-    for block in range(n_blocks):
+    for block in span(n_blocks):
         length = tile[pivot_row, p, block]
-        for i in range(p + 1, n_slots):
+        for i in span(p + 1, n_slots):
             if problem.mixes[p, i]:
                 length += factor[i, p] * tile[pivot_row, i, block]
         pivot = 1.0 + variance * length
         pivots *= pivot
         gain = (0.0 - variance) / pivot
-        for j in range(start, width):
+        for j in span(start, width):
             tile[scaled_row, j, block] = gain * tile[pivot_row, j, block]
     lanes(work.own)[0] += log(pivots)
     _add_products(work, at_run_time(0), pivot_row, scaled_row, n_blocks)
-    for later in range(n_slots if keep_all else n_slots - p - 1):  # the pivot's own row is the last to change
+    for later in span(n_slots if keep_all else n_slots - p - 1):  # the pivot's own row is the last to change
         i = (p + 1 + later) % n_slots
         if problem.reaches[p, i]:
             _add_multiple(work, i, pivot_row, scaled_row, i, 0 if keep_all else p + 1, n_blocks)
@@ -100,27 +101,27 @@ def _differentiate_tile(problem: Problem, work: Workspace, n_blocks: int) -> Non
     tile, first, second, entries = lanes(work.tile), lanes(work.own_first), lanes(work.own_second), problem.entries
     n_slots, n_ratios = len(work.factor), len(work.own_first)
     spare = n_slots + 2  # from here on, the rows of A E_l B
-    for m in range(n_ratios):
-        for slot in range(n_slots):
-            for j in range(n_slots, work.tile.shape[1]):
-                for block in range(n_blocks):
+    for m in span(n_ratios):
+        for slot in span(n_slots):
+            for j in span(n_slots, work.tile.shape[1]):
+                for block in span(n_blocks):
                     tile[spare + slot, j, block] = 0.0
-        for entry in range(len(entries)):
+        for entry in span(len(entries)):
             u, v = entries[entry, 1], entries[entry, 2]
             if entries[entry, 0] != m:
                 continue
             _add_products(work, 1 + m, u, v, n_blocks)
-            for block in range(n_blocks):
+            for block in span(n_blocks):
                 first[m] += tile[u, v, block]
-            for slot in range(n_slots):
+            for slot in span(n_slots):
                 _add_multiple(work, spare + slot, v, slot, u, n_slots, n_blocks)
-            for other in range(len(entries)):
+            for other in span(len(entries)):
                 if entries[other, 0] >= m:
                     value, i, j = splat(0.0), entries[other, 1], entries[other, 2]
-                    for block in range(n_blocks):
+                    for block in span(n_blocks):
                         value += tile[j, u, block] * tile[v, i, block]
                     second[entries[other, 0], m] += value
-        for other in range(len(entries)):
+        for other in span(len(entries)):
             k, i, j = entries[other, 0], entries[other, 1], entries[other, 2]
             if k >= m:
                 _add_products(work, 1 + n_ratios + k * (k + 1) // 2 + m, i, spare + j, n_blocks)
@@ -134,25 +135,25 @@ def eliminate(problem: Problem, work: Workspace, derivatives: bool) -> None:
     gram, tile, size, n_slots = lanes(work.gram), lanes(work.tile), work.gram.shape[1], len(work.factor)
     sums, genes, last = problem.blocks, each_lane(work.gene, 0), work.tile.shape[1] - 1
     load_sums(problem, work, at_run_time(0))
-    for matrix in range(1, len(work.gram) if derivatives else 1):
-        for i in range(size):
-            for j in range(i + 1):
+    for matrix in span(1, len(work.gram) if derivatives else 1):
+        for i in span(size):
+            for j in span(i + 1):
                 gram[matrix, i, j] = 0.0
     lanes(work.own)[0] = 0.0
-    for k in range(len(work.own_first)):
+    for k in span(len(work.own_first)):
         lanes(work.own_first)[k] = 0.0
-        for m in range(k + 1):
+        for m in span(k + 1):
             lanes(work.own_second)[k, m] = 0.0
     _factor_covariance(problem, work)
-    for start in range(0, len(sums), work.tile.shape[2]):
+    for start in span(0, len(sums), work.tile.shape[2]):
         n_blocks = min(work.tile.shape[2], len(sums) - start)
-        for block in range(n_blocks):
-            for slot in range(n_slots):
-                for j in range(last):
+        for block in span(n_blocks):
+            for slot in span(n_slots):
+                for j in span(last):
                     source = slot * last + (j if j < n_slots else n_slots + work.column[j - n_slots])
                     tile[slot, j, block] = gather(sums, (start + block, genes, source))
                 tile[slot, last, block] = gather(problem.block_cross, (start + block, genes, slot))
-        for slot in range(n_slots):
+        for slot in span(n_slots):
             _eliminate_slot(problem, work, slot, n_blocks, derivatives)
         if derivatives:
             _differentiate_tile(problem, work, n_blocks)

@@ -8,6 +8,7 @@ from maxr._arrays import Array
 from maxr._stats.models.kernels.factors import invert
 from maxr._stats.models.kernels.lanes import WIDTH, allocate, each_lane, gather, lanes
 from maxr._stats.models.kernels.likelihood import differentiate, factorise
+from maxr._stats.models.kernels.loops import span
 from maxr._stats.models.kernels.problem import Problem, Workspace, load, workspace
 from maxr._stats.models.kernels.views import at_run_time, c_ordered, engine_entry
 
@@ -57,11 +58,11 @@ def _evaluate(problem: Problem, work: Workspace, request: _Request, restricted: 
     inverse, expected, curvature = lanes(out.inverse), lanes(out.expected), lanes(out.curvature)
     last, ratio, matrices = len(work.swept) - 1, lanes(work.ratio), lanes(out.matrices)
     keep = last - len(out.coefficients)
-    for v in range(len(out.rss)):
-        for lane in range(WIDTH):
+    for v in span(len(out.rss)):
+        for lane in span(WIDTH):
             work.gene[lane] = min(v * WIDTH + lane, len(request.ratios) - 1)
         load(problem, work, restricted)
-        for k in range(len(work.ratio)):
+        for k in span(len(work.ratio)):
             ratio[k] = gather(request.ratios, (each_lane(work.gene, 0), k))
         if len(out.trace):
             differentiate(problem, work, restricted)
@@ -69,20 +70,20 @@ def _evaluate(problem: Problem, work: Workspace, request: _Request, restricted: 
             factorise(problem, work, restricted, at_run_time(False))
             invert(work, keep, last)
         lanes(out.logdet)[v], lanes(out.rss)[v], lanes(out.dof)[v] = fit[0], fit[1], fit[2]
-        for i in range(last - keep):
+        for i in span(last - keep):
             lanes(out.coefficients)[i, v] = swept[last, keep + i]
-            for j in range(i + 1):
+            for j in span(i + 1):
                 value = 0.0 - swept[keep + i, keep + j]
-                for term in range(problem.hidden.shape[1]):
+                for term in span(problem.hidden.shape[1]):
                     hidden = gather(problem.hidden, (each_lane(work.pattern, 0), term, i, j))
                     value += ratio[len(work.eigen) + term] * hidden
                 inverse[i, j, v] = inverse[j, i, v] = value
-        for k in range(len(out.trace)):
+        for k in span(len(out.trace)):
             lanes(out.trace)[k, v], lanes(out.score)[k, v] = first[0, k], first[1, k]
-            for m in range(k + 1):
+            for m in span(k + 1):
                 expected[k, m, v] = expected[m, k, v] = second[0, k, m]
                 curvature[k, m, v] = curvature[m, k, v] = second[1, k, m]
-        for s in range(len(out.matrices)):
-            for i in range(last):
-                for j in range(i + 1):
+        for s in span(len(out.matrices)):
+            for i in span(last):
+                for j in span(i + 1):
                     matrices[s, i, j, v] = matrices[s, j, i, v] = lanes(work.gram)[s, i, j]

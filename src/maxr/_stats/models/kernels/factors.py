@@ -3,6 +3,7 @@
 from maxr._arrays import Array
 from maxr._stats.compiler import inner
 from maxr._stats.models.kernels.lanes import lanes, log, root, splat
+from maxr._stats.models.kernels.loops import span
 from maxr._stats.models.kernels.problem import Workspace
 
 
@@ -15,10 +16,10 @@ def decompose(work: Workspace, target: Array, start: int, stop: int, counted: in
     """
     total, ridge, unit, lower = lanes(work.total), lanes(work.ridge), lanes(work.unit), lanes(target)
     vectors, fit, last, pivots = lanes(work.vectors), lanes(work.fit), len(target) - 1, splat(1.0)
-    for j in range(start, last + 1):
+    for j in span(start, last + 1):
         pivot, inverse, done = total[j, j], splat(1.0), min(j, stop)
         begin = j - 1 if start < j < band else start
-        for k in range(begin, done):  # vectors[1] holds d
+        for k in span(begin, done):  # vectors[1] holds d
             vectors[0, k] = value = lower[j, k] * vectors[1, k]
             pivot -= value * lower[j, k]
         if j < stop:
@@ -36,7 +37,7 @@ def decompose(work: Workspace, target: Array, start: int, stop: int, counted: in
             second = min(max(first + 1, band), last)
             third = min(second + 1, last)
             a, b, c = total[first, j], total[second, j], total[third, j]
-            for k in range(begin, done):
+            for k in span(begin, done):
                 value = vectors[0, k]
                 a -= lower[first, k] * value
                 b -= lower[second, k] * value
@@ -55,7 +56,7 @@ def invert(work: Workspace, start: int, stop: int) -> None:
         while first <= stop:
             second, third = min(first + 1, stop), min(first + 2, stop)
             a = b = c = splat(0.0)
-            for k in range(j + 1, stop):
+            for k in span(j + 1, stop):
                 value = lower[k, j]
                 a -= swept[first, k] * value
                 b -= swept[second, k] * value
@@ -64,7 +65,7 @@ def invert(work: Workspace, start: int, stop: int) -> None:
             first += 3
         swept[stop, j] += lower[stop, j]
         diagonal = lower[j, j]
-        for k in range(j + 1, stop):
+        for k in span(j + 1, stop):
             swept[j, k] = value = swept[k, j]
             diagonal -= lower[k, j] * value
         swept[j, j] = diagonal
@@ -74,11 +75,11 @@ def invert(work: Workspace, start: int, stop: int) -> None:
 def reflect(work: Workspace, matrix: Array, row: int, start: int, stop: int) -> None:
     """Turn columns start to stop of one row as `tridiagonalise` did."""
     mirrors, rows = lanes(work.swept), lanes(matrix)
-    for k in range(start, stop - 2):
+    for k in span(start, stop - 2):
         along = splat(0.0)
-        for i in range(k + 1, stop):
+        for i in span(k + 1, stop):
             along += mirrors[k, i] * rows[row, i]
-        for i in range(k + 1, stop):
+        for i in span(k + 1, stop):
             rows[row, i] -= mirrors[k, i] * along
 
 
@@ -89,27 +90,27 @@ def tridiagonalise(work: Workspace, start: int, stop: int) -> None:
     Row k of `swept` keeps the k-th v.
     """
     total, mirrors, vectors = lanes(work.total), lanes(work.swept), lanes(work.vectors)
-    for k in range(start, stop - 2):
+    for k in span(start, stop - 2):
         head, squares, along = total[k + 1, k], splat(0.0), splat(0.0)
-        for i in range(k + 1, stop):
+        for i in span(k + 1, stop):
             squares += total[i, k] * total[i, k]
         length = root(squares, head)
         squares += head * length + 1e-290  # a column of zeros gives v = 0
         scale, total[k + 1, k] = 1.0 / root(squares, squares), head + length
-        for i in range(k + 1, stop):  # vectors[0] is the matrix times v
+        for i in span(k + 1, stop):  # vectors[0] is the matrix times v
             mirrors[k, i] = entry = total[i, k] * scale
             total[i, k], value = 0.0, total[i, i] * entry
-            for j in range(k + 1, i):
+            for j in span(k + 1, i):
                 value += total[i, j] * mirrors[k, j]
                 vectors[0, j] += total[i, j] * entry
             vectors[0, i] = value
         total[k + 1, k] = 0.0 - length
-        for i in range(k + 1, stop):
+        for i in span(k + 1, stop):
             along += vectors[0, i] * mirrors[k, i]
-        for i in range(k + 1, stop):
+        for i in span(k + 1, stop):
             entry = mirrors[k, i]
             vectors[0, i] = value = vectors[0, i] - 0.5 * along * entry
-            for j in range(k + 1, i + 1):
+            for j in span(k + 1, i + 1):
                 total[i, j] -= entry * vectors[0, j] + value * mirrors[k, j]
-    for row in range(stop, len(work.total)):
+    for row in span(stop, len(work.total)):
         reflect(work, work.total, row, start, stop)

@@ -18,6 +18,7 @@ from numba.extending import lower_builtin, lower_cast, models, register_model
 
 from maxr._arrays import Array
 from maxr._stats.compiler import inner
+from maxr._stats.models.kernels.loops import span
 from maxr._stats.models.kernels.views import View, address, typed
 
 WIDTH = 8
@@ -81,9 +82,9 @@ def log(vector: Any) -> Any:
 def expm1(vector: Any) -> Any:
     """Exact but for rounding between -22 and 22: Taylor's series at a 64th of the value, and six doublings."""
     small, value = vector * (1.0 / 64), splat(0.0)
-    for term in range(13):
+    for term in span(13):
         value = (1.0 + value) * (small * (1.0 / (13 - term)))
-    for _ in range(6):
+    for _ in span(6):
         value *= value + 2.0
     return value
 

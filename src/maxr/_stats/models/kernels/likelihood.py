@@ -9,6 +9,7 @@ from maxr._stats.compiler import inner
 from maxr._stats.models.kernels.elimination import eliminate
 from maxr._stats.models.kernels.factors import decompose, invert
 from maxr._stats.models.kernels.lanes import lanes, log, splat
+from maxr._stats.models.kernels.loops import span
 from maxr._stats.models.kernels.problem import VANISHING, Problem, Workspace
 from maxr._stats.models.kernels.views import at_run_time
 
@@ -19,21 +20,21 @@ def _weigh_strata(work: Workspace, derivatives: bool) -> None:
     once, twice, first, second = lanes(work.once), lanes(work.twice), lanes(work.own_first), lanes(work.own_second)
     logdet = splat(0.0)
     weight[0] = 1.0  # stratum 0 holds the residual alone
-    for s in range(1, len(work.gram)):
+    for s in span(1, len(work.gram)):
         value = splat(1.0)
-        for k in range(len(work.eigen)):
+        for k in span(len(work.eigen)):
             value += ratio[k] * eigen[k, s]
         weight[s] = 1.0 / value
         logdet += count[s] * log(value)
     lanes(work.own)[0] = logdet
-    for k in range(len(work.eigen) if derivatives else 0):
+    for k in span(len(work.eigen) if derivatives else 0):
         first[k] = 0.0
-        for m in range(k + 1):
+        for m in span(k + 1):
             second[k, m] = 0.0
-        for s in range(1, len(work.gram)):
+        for s in span(1, len(work.gram)):
             first[k] += count[s] * eigen[k, s] * weight[s]
             once[k, s] = eigen[k, s] * weight[s] * weight[s]
-            for m in range(k + 1):
+            for m in span(k + 1):
                 second[k, m] += count[s] * once[k, s] * eigen[m, s]
                 twice[k, m, s] = once[k, s] * eigen[m, s] * weight[s]
 
@@ -41,10 +42,10 @@ def _weigh_strata(work: Workspace, derivatives: bool) -> None:
 @inner
 def set_ridges(problem: Problem, work: Workspace) -> None:
     ratio, unit, ridge, edges = lanes(work.ratio), lanes(work.unit), lanes(work.ridge), problem.edges
-    for term in range(len(edges) - 1):
+    for term in span(len(edges) - 1):
         value = ratio[len(work.eigen) + term] + VANISHING
         inverse = 1.0 / value
-        for i in range(edges[term], edges[term + 1]):
+        for i in span(edges[term], edges[term + 1]):
             unit[i] = value
             ridge[i] = inverse
 
@@ -59,11 +60,11 @@ def assemble(problem: Problem, work: Workspace, derivatives: bool, changed: bool
         eliminate(problem, work, derivatives)
     lanes(work.fit)[0] = lanes(work.own)[0]
     n_strata = problem.gram.shape[1]
-    for i in range(size):
-        for j in range(0, i + 1, 2):  # two entries at a time share their loads
+    for i in span(size):
+        for j in span(0, i + 1, 2):  # two entries at a time share their loads
             beside = min(j + 1, i)
             a, b = gram[0, i, j], gram[0, i, beside]
-            for s in range(1, n_strata):
+            for s in span(1, n_strata):
                 a += weight[s] * gram[s, i, j]
                 b += weight[s] * gram[s, i, beside]
             total[i, j], total[i, beside] = a, b
@@ -74,17 +75,17 @@ def _implicit_product(work: Workspace, k: int, size: int) -> None:
     """product[k] = swept @ W' D^-1 V_k D^-1 W, on the leading block."""
     gram, once = lanes(work.gram), lanes(work.once)
     moment, swept, product = lanes(work.moment), lanes(work.swept), lanes(work.product)
-    for i in range(size):
-        for j in range(i + 1):
+    for i in span(size):
+        for j in span(i + 1):
             value = splat(0.0)
-            for s in range(1, len(work.gram)):
+            for s in span(1, len(work.gram)):
                 value += once[k, s] * gram[s, i, j]
             moment[i, j] = value
             moment[j, i] = value
-    for j in range(0, size, 4):
-        for i in range(size):
+    for j in span(0, size, 4):
+        for i in span(size):
             a = b = c = d = splat(0.0)
-            for x in range(size):
+            for x in span(size):
                 value = swept[i, x]
                 a += value * moment[j, x]
                 b += value * moment[j + 1, x]
@@ -101,27 +102,27 @@ def _implicit_traces(work: Workspace, size: int) -> None:
     gram, once, twice = lanes(work.gram), lanes(work.once), lanes(work.twice)
     swept, product, first, second = lanes(work.swept), lanes(work.product), lanes(work.first), lanes(work.second)
     n_implicit = work.eigen.shape[0]
-    for k in range(n_implicit):
+    for k in span(n_implicit):
         _implicit_product(work, k, size)
         first[0, k] = lanes(work.own_first)[k]
-        for m in range(k + 1):
+        for m in span(k + 1):
             value = lanes(work.own_second)[k, m]
-            for i in range(size):
+            for i in span(size):
                 row = splat(0.0)
-                for j in range(size):
+                for j in span(size):
                     row += product[k, i, j] * product[m, j, i]
                 value += row
             second[0, k, m] = value
-    for s in range(1, work.gram.shape[0]):
+    for s in span(1, work.gram.shape[0]):
         leverage = splat(0.0)
-        for i in range(size):
+        for i in span(size):
             row = splat(0.0)
-            for j in range(i):
+            for j in span(i):
                 row += swept[i, j] * gram[s, i, j]
             leverage -= 2.0 * row + swept[i, i] * gram[s, i, i]
-        for k in range(n_implicit):
+        for k in span(n_implicit):
             first[0, k] -= once[k, s] * leverage
-            for m in range(k + 1):
+            for m in span(k + 1):
                 second[0, k, m] -= 2.0 * twice[k, m, s] * leverage
 
 
@@ -131,26 +132,26 @@ def _explicit_traces(work: Workspace, edges: Array, size: int) -> None:
     swept, total, ridge, product = lanes(work.swept), lanes(work.total), lanes(work.ridge), lanes(work.product)
     first, second = lanes(work.first), lanes(work.second)
     n_implicit = work.eigen.shape[0]
-    for term in range(len(edges) - 1):
+    for term in span(len(edges) - 1):
         k = n_implicit + term
         first[0, k] = 0.0
-        for m in range(k + 1):
+        for m in span(k + 1):
             second[0, k, m] = 0.0
-        for i in range(edges[term], edges[term + 1]):
+        for i in span(edges[term], edges[term + 1]):
             value = splat(0.0)
-            for j in range(size):
+            for j in span(size):
                 value -= swept[i, j] * total[i, j]
             value *= ridge[i]
             first[0, k] += value
             second[0, k, k] += value * value
-            for m in range(n_implicit):
+            for m in span(n_implicit):
                 value = splat(0.0)
-                for j in range(size):
+                for j in span(size):
                     value += product[m, i, j] * swept[i, j]
                 second[0, k, m] += value * ridge[i] * ridge[i]
-            for other in range(term + 1):
+            for other in span(term + 1):
                 squares = splat(0.0)
-                for j in range(edges[other], min(i, edges[other + 1])):
+                for j in span(edges[other], min(i, edges[other + 1])):
                     value = swept[i, j] * ridge[i] * ridge[j]
                     squares += value * value
                 second[0, k, n_implicit + other] += squares * (2.0 if other == term else 1.0)
@@ -162,30 +163,30 @@ def _implicit_quadratics(work: Workspace) -> None:
     vectors, left, right = lanes(work.vectors), lanes(work.left), lanes(work.right)
     first, second = lanes(work.first), lanes(work.second)
     n_implicit, last = work.eigen.shape[0], work.swept.shape[0] - 1
-    for j in range(last):
+    for j in span(last):
         vectors[0, j] = 0.0 - swept[last, j]
     vectors[0, last] = 1.0
-    for s in range(1, work.gram.shape[0]):
-        for i in range(last + 1):
+    for s in span(1, work.gram.shape[0]):
+        for i in span(last + 1):
             value = gram[s, i, i] * vectors[0, i]
-            for j in range(i):
+            for j in span(i):
                 value += gram[s, i, j] * vectors[0, j]
                 vectors[1, j] += gram[s, i, j] * vectors[0, i]
             vectors[1, i] = value
         squares = splat(0.0)
-        for i in range(last + 1):
+        for i in span(last + 1):
             squares += vectors[0, i] * vectors[1, i]
-        for k in range(n_implicit):
+        for k in span(n_implicit):
             scale = once[k, s]
             first[1, k] += scale * squares
-            for i in range(last):
+            for i in span(last):
                 left[k, i] += scale * vectors[1, i]
-            for m in range(k + 1):
+            for m in span(k + 1):
                 second[1, k, m] += twice[k, m, s] * squares
-    for k in range(n_implicit):
-        for i in range(last):
+    for k in span(n_implicit):
+        for i in span(last):
             value = splat(0.0)
-            for j in range(last):
+            for j in span(last):
                 value += swept[i, j] * left[k, j]
             right[k, i] = value
 
@@ -196,26 +197,26 @@ def _quadratics(work: Workspace, edges: Array) -> None:
     swept, total, ridge = lanes(work.swept), lanes(work.total), lanes(work.ridge)
     left, right, first, second = lanes(work.left), lanes(work.right), lanes(work.first), lanes(work.second)
     n_implicit, n_terms, last = work.eigen.shape[0], work.ratio.shape[0], work.swept.shape[0] - 1
-    for k in range(n_terms):
+    for k in span(n_terms):
         first[1, k] = 0.0
-        for m in range(k + 1):
+        for m in span(k + 1):
             second[1, k, m] = 0.0
-        for i in range(last):
+        for i in span(last):
             left[k, i] = 0.0
             right[k, i] = 0.0
     _implicit_quadratics(work)
-    for k in range(n_implicit, n_terms):
-        for i in range(edges[k - n_implicit], edges[k - n_implicit + 1]):
+    for k in span(n_implicit, n_terms):
+        for i in span(edges[k - n_implicit], edges[k - n_implicit + 1]):
             value = ridge[i] * swept[last, i]
             first[1, k] += value * value
             scaled = value * ridge[i]
-            for j in range(last):
+            for j in span(last):
                 left[k, j] += total[i, j] * value
                 right[k, j] -= swept[i, j] * scaled
-    for k in range(n_terms):
-        for m in range(k + 1):
+    for k in span(n_terms):
+        for m in span(k + 1):
             value = second[1, k, m]
-            for i in range(last):
+            for i in span(last):
                 value += left[m, i] * right[k, i]
             second[1, k, m] = value
 
@@ -237,8 +238,8 @@ def differentiate(problem: Problem, work: Workspace, restricted: bool) -> None:
     total, last, edges = lanes(work.total), len(work.lower) - 1, problem.edges
     size = factorise(problem, work, restricted, at_run_time(True))
     invert(work, at_run_time(0), size)
-    for i in range(edges[len(edges) - 1]):  # the explicit terms need their whole rows
-        for j in range(i + 1, last):
+    for i in span(edges[len(edges) - 1]):  # the explicit terms need their whole rows
+        for j in span(i + 1, last):
             total[i, j] = total[j, i]
     _implicit_traces(work, size)
     _explicit_traces(work, edges, size)

@@ -13,6 +13,7 @@ from maxr._stats.compiler import inner
 from maxr._stats.models.kernels.grid import DIAGONAL, VARIANCE, Chart, Grid
 from maxr._stats.models.kernels.lanes import WIDTH, allocate, expm1, lanes, log, splat
 from maxr._stats.models.kernels.likelihood import differentiate
+from maxr._stats.models.kernels.loops import span
 from maxr._stats.models.kernels.problem import Problem, Workspace, load, workspace
 from maxr._stats.models.kernels.starts import Starts, find_starts
 from maxr._stats.models.kernels.views import at_run_time, c_ordered, engine_entry
@@ -85,17 +86,17 @@ def maximise(problem: Problem, chart: Chart, grid: Grid, zeroed: Array, ceiling:
 @inner
 def _set_ratios(work: Workspace, search: _Search) -> None:
     s, n_terms = lanes(search.stretched), len(search.kinds)
-    for k in range(n_terms):
+    for k in span(n_terms):
         grown = expm1(lanes(search.trial)[k])
         s[0, k], s[1, k], s[2, k] = grown, grown + 1.0, 1.0
         if search.kinds[k] != VARIANCE:
             s[0, k] = (grown + grown / s[1, k]) * 0.5
             s[1, k] -= s[0, k]
             s[2, k] = s[0, k] / s[1, k]
-    for k in range(n_terms):
+    for k in span(n_terms):
         value = search.linear[k] * s[0, k]
-        for i in range(0 if search.kinds[k] == VARIANCE else n_terms):
-            for j in range(n_terms):
+        for i in span(0 if search.kinds[k] == VARIANCE else n_terms):
+            for j in span(n_terms):
                 value += search.quadratic[k, i, j] * s[0, i] * s[0, j]
         lanes(work.ratio)[k] = value / lanes(work.mean_weight)[0]
 
@@ -108,30 +109,30 @@ def _slopes(work: Workspace, search: _Search) -> None:
     by_ratios, n_terms = lanes(search.by_ratios), len(search.kinds)
     per_rss, per_weight, dof = 1.0 / fit[1], 1.0 / lanes(work.mean_weight)[0], fit[2]
     lanes(search.deviance)[1] = fit[0] + dof * log(fit[1])
-    for k in range(n_terms):
+    for k in span(n_terms):
         gradient[k] = 0.0
-        for m in range(k + 1):
+        for m in span(k + 1):
             hessian[k, m] = 0.0
-    for k in range(n_terms):
+    for k in span(n_terms):
         share = first[1, k] * per_rss
         slope = (first[0, k] - dof * share) * per_weight
-        for m in range(k + 1):
+        for m in span(k + 1):
             value = dof * (2.0 * second[1, k, m] - share * first[1, m]) * per_rss
             by_ratios[k, m] = by_ratios[m, k] = (value - second[0, k, m]) * per_weight * per_weight
-        for i in range(n_terms):
+        for i in span(n_terms):
             value = splat(search.linear[k] if i == k else 0.0)
-            for j in range(0 if search.kinds[k] == VARIANCE else n_terms):
+            for j in span(0 if search.kinds[k] == VARIANCE else n_terms):
                 value += 2.0 * search.quadratic[k, i, j] * s[0, j]
                 hessian[i, j] += 2.0 * search.quadratic[k, i, j] * slope * s[1, i] * s[1, j]
             jacobian[k, i] = value * s[1, i]
             gradient[i] += slope * jacobian[k, i]
-    for i in range(n_terms):
+    for i in span(n_terms):
         hessian[i, i] += gradient[i] * s[2, i]
-        for m in range(n_terms):
+        for m in span(n_terms):
             value = splat(0.0)
-            for k in range(n_terms):
+            for k in span(n_terms):
                 value += jacobian[k, i] * by_ratios[k, m]
-            for j in range(i + 1):
+            for j in span(i + 1):
                 hessian[i, j] += value * jacobian[m, j]
 
 
@@ -140,10 +141,10 @@ def _solve(search: _Search, lane: int) -> bool:
     """The Newton step in the free positions. A pivot of the wrong sign is flipped, so the step always descends."""
     factor, step, free = search.factor, search.step, search.free
     definite = True
-    for k in range(len(free)):
-        for m in range(k + 1):
+    for k in span(len(free)):
+        for m in span(k + 1):
             value = search.hessian[k, m, lane] if free[k] and free[m] else 1.0 * (k == m)
-            for j in range(m):
+            for j in span(m):
                 value -= factor[k, j] * factor[m, j] * factor[j, j]
             if m < k:
                 factor[k, m] = value / factor[m, m]
@@ -151,13 +152,13 @@ def _solve(search: _Search, lane: int) -> bool:
                 definite &= value > 0.0
                 factor[k, k] = max(abs(value), 1e-10)
         value = -search.gradient[k, lane] if free[k] else 0.0
-        for j in range(k):
+        for j in span(k):
             value -= factor[k, j] * step[j, lane]
         step[k, lane] = value
-    for done in range(len(free)):
+    for done in span(len(free)):
         k = len(free) - 1 - done
         value = step[k, lane] / factor[k, k]
-        for j in range(k + 1, len(free)):
+        for j in span(k + 1, len(free)):
             value -= factor[j, k] * step[j, lane]
         step[k, lane] = value
     return definite
@@ -176,7 +177,7 @@ def _room(search: _Search, lane: int, k: int, direction: float) -> float:
 def _plan_step(search: _Search, lane: int, pattern: int) -> float:
     """Choose the next step from an accepted position. Gives its length if it is a full Newton step, else infinity."""
     step, free, steepest = search.step, search.free, 0.0
-    for k in range(len(free)):
+    for k in span(len(free)):
         bend, position = search.hessian[k, k, lane], search.position[k, lane]
         if search.kinds[k] == DIAGONAL and bend < 0.0 and abs(position) < _SADDLE:  # no slope leads off a saddle
             search.gradient[k, lane] += bend * (_SADDLE if position >= 0.0 else -_SADDLE)
@@ -186,11 +187,11 @@ def _plan_step(search: _Search, lane: int, pattern: int) -> float:
     definite, changed = False, True
     while changed:
         definite, changed = _solve(search, lane), False
-        for k in range(len(free)):
+        for k in span(len(free)):
             if free[k] and _room(search, lane, k, step[k, lane]) <= 0.0:
                 free[k], changed = False, True
     longest, share = 0.0, 1.0
-    for k in range(len(free)):
+    for k in span(len(free)):
         length = abs(step[k, lane])
         longest = max(longest, length)
         # A hair past the bound, so that clipping lands exactly on it.
@@ -198,7 +199,7 @@ def _plan_step(search: _Search, lane: int, pattern: int) -> float:
         if length * share > room:
             share = room / length
     flat = steepest < 1e-10
-    for k in range(len(free)):
+    for k in span(len(free)):
         step[k, lane] *= 0.0 if flat else share
     return 0.0 if flat else longest if definite and share == 1.0 else math.inf
 
@@ -210,19 +211,19 @@ def _advance(work: Workspace, search: _Search, lane: int, best: Maximum) -> bool
     search.evaluations[lane] += 1
     if deviance <= search.deviance[0, lane] + 1e-11 * work.fit[2, lane]:
         search.deviance[0, lane] = deviance
-        for k in range(n_terms):
+        for k in span(n_terms):
             search.position[k, lane] = search.trial[k, lane]
         length, gene = _plan_step(search, lane, work.pattern[lane]), work.gene[lane]
         known = length < math.inf and deviance > best.deviance[gene]
-        for k in range(n_terms if known else 0):
+        for k in span(n_terms if known else 0):
             known &= abs(search.position[k, lane] + search.step[k, lane] - best.ratios[gene, k]) < _SAME_MAXIMUM
         done = known or length < _LAST_STEP
     else:
         done = True  # once the step is this short, only rounding keeps it from descending
-        for k in range(n_terms):
+        for k in span(n_terms):
             search.step[k, lane] *= 0.5
             done &= not abs(search.step[k, lane]) > 1e-8
-    for k in range(n_terms):
+    for k in span(n_terms):
         trial = min(search.position[k, lane] + search.step[k, lane], search.ceiling[lane])
         search.trial[k, lane] = max(trial, 0.0) if search.kinds[k] == VARIANCE else trial
     return done
@@ -233,7 +234,7 @@ def _record(search: _Search, lane: int, gene: int, converged: bool, out: Maximum
     out.evaluations[gene] += search.evaluations[lane]
     if search.deviance[0, lane] < out.deviance[gene]:
         out.deviance[gene], out.converged[gene] = search.deviance[0, lane], converged
-        for k in range(len(search.kinds)):
+        for k in span(len(search.kinds)):
             out.ratios[gene, k] = search.trial[k, lane]
 
 
@@ -244,14 +245,14 @@ def _maximise(
     waiting = at_run_time(0)
     while True:
         busy = False
-        for lane in range(WIDTH):
+        for lane in span(WIDTH):
             if search.start[lane] < 0 and waiting < len(starts.n_starts):
                 work.gene[lane], search.start[lane], search.ceiling[lane] = waiting, 0, search.ceilings[waiting]
                 waiting += 1
             gene, start = work.gene[lane], search.start[lane]
             if start >= 0 and not search.evaluations[lane]:
                 search.deviance[0, lane] = math.inf
-                for k in range(len(search.kinds)):
+                for k in span(len(search.kinds)):
                     first = 0.0 if search.zeroed[problem.pattern[gene], k] else starts.position[gene, start, k]
                     search.trial[k, lane] = search.position[k, lane] = first
                     search.step[k, lane] = 0.0
@@ -262,7 +263,7 @@ def _maximise(
         _set_ratios(work, search)
         differentiate(problem, work, restricted)
         _slopes(work, search)
-        for lane in range(WIDTH):
+        for lane in span(WIDTH):
             gene, start = work.gene[lane], search.start[lane]
             if start >= 0:
                 done = _advance(work, search, lane, out)

@@ -13,6 +13,7 @@ import numpy as np
 from maxr._arrays import Array
 from maxr._stats.compiler import inner
 from maxr._stats.models.kernels.lanes import WIDTH, allocate, each_lane, gather, lanes, splat
+from maxr._stats.models.kernels.loops import span
 
 # A variance of zero, and a fixed column that is dropped, are both a ridge of 1 / VANISHING.
 VANISHING = 1e-30
@@ -148,12 +149,12 @@ def load_sums(problem: Problem, work: Workspace, start: int) -> None:
     """The rows of `gram` from `start` on."""
     gram, cross, target, column = problem.gram, problem.cross, lanes(work.gram), work.column
     genes, patterns, last = each_lane(work.gene, 0), each_lane(work.pattern, 0), len(column) - 1
-    for s in range(gram.shape[1]):
-        for i in range(start, last):
+    for s in span(gram.shape[1]):
+        for i in span(start, last):
             row = column[i]
-            for j in range(i + 1):
+            for j in span(i + 1):
                 target[s, i, j] = gather(gram, (patterns, s, row, column[j]))
-        for j in range(last + 1):
+        for j in span(last + 1):
             target[s, last, j] = gather(cross, (genes, s, column[j]))
 
 
@@ -161,7 +162,7 @@ def load_sums(problem: Problem, work: Workspace, start: int) -> None:
 def load(problem: Problem, work: Workspace, restricted: bool) -> None:
     """Take in the lanes' genes. With blocks, `eliminate` reads their sums."""
     changed, n_columns, edges = False, problem.gram.shape[2], problem.edges
-    for lane in range(WIDTH):
+    for lane in span(WIDTH):
         changed |= problem.pattern[work.gene[lane]] != work.pattern[lane]
         work.pattern[lane] = problem.pattern[work.gene[lane]]
     if not len(problem.blocks):
@@ -169,12 +170,12 @@ def load(problem: Problem, work: Workspace, restricted: bool) -> None:
     if not changed:
         return
     patterns, dof = each_lane(work.pattern, 0), splat(restricted * (edges[len(edges) - 1] - edges[0] - n_columns))
-    for s in range(problem.gram.shape[1]):
+    for s in span(problem.gram.shape[1]):
         lanes(work.dimension)[s] = count = gather(problem.dimension, (patterns, s))
         dof += count
-        for k in range(len(work.eigen)):
+        for k in span(len(work.eigen)):
             lanes(work.eigen)[k, s] = gather(problem.eigen, (patterns, k, s))
-    for i in range(n_columns):
+    for i in span(n_columns):
         dropped = gather(problem.dropped, (patterns, work.column[i]))
         lanes(work.ridge)[i], lanes(work.unit)[i] = dropped * (1.0 / VANISHING), 1.0 - dropped + dropped * VANISHING
         dof += dropped * (1.0 * restricted)

@@ -13,6 +13,7 @@ from maxr._stats.compiler import inner
 from maxr._stats.models.kernels.factors import decompose, reflect, tridiagonalise
 from maxr._stats.models.kernels.lanes import WIDTH, allocate, each_lane, gather, lanes, splat
 from maxr._stats.models.kernels.likelihood import assemble, set_ridges
+from maxr._stats.models.kernels.loops import span
 from maxr._stats.models.kernels.problem import Problem, Workspace, load, workspace
 from maxr._stats.models.kernels.views import at_run_time, c_ordered, engine_entry
 
@@ -84,15 +85,15 @@ def _start_rows(work: Workspace, points: Points, n_vectors: int, leading: int, b
     """Do to other genes' sums what `assemble`, `decompose` and `tridiagonalise` did to the last row of `total`."""
     rows, sums, weight, lower = lanes(points.rows), lanes(points.sums), lanes(work.weight), lanes(work.total)
     last = len(work.total) - 1
-    for v in range(n_vectors):
-        for i in range(last + 1):
+    for v in span(n_vectors):
+        for i in span(last + 1):
             value = sums[v, 0, i]
-            for s in range(1, points.sums.shape[1]):
+            for s in span(1, points.sums.shape[1]):
                 value += weight[s] * sums[v, s, i]
-            for j in range(min(i, leading) if i < last else 0):
+            for j in span(min(i, leading) if i < last else 0):
                 value -= lower[i, j] * rows[v, j]
             rows[v, i] = value
-        for j in range(leading):
+        for j in span(leading):
             rows[v, last] += lower[j, j] * rows[v, j] * rows[v, j]
         reflect(work, points.rows, v, leading, band)
 
@@ -101,16 +102,16 @@ def _start_rows(work: Workspace, points: Points, n_vectors: int, leading: int, b
 def _finish_rows(work: Workspace, points: Points, n_vectors: int, leading: int, band: int, point: int) -> None:
     """Take the rows through the last term's pivots and the later ones."""
     lower, rows, solved, last = lanes(work.lower), lanes(points.rows), lanes(work.vectors), len(work.lower) - 1
-    for v in range(n_vectors):
+    for v in span(n_vectors):
         rss, value, explained = rows[v, last], splat(0.0), splat(0.0)
-        for i in range(leading, band):
+        for i in span(leading, band):
             value = rows[v, i] - lower[i, max(i - 1, leading)] * value
             rss += lower[i, i] * value * value
             if band < last:
                 solved[0, i] = value
-        for i in range(band, last):
+        for i in span(band, last):
             value = rows[v, i]
-            for j in range(leading, i):
+            for j in span(leading, i):
                 value -= lower[i, j] * solved[0, j]
             solved[0, i] = value
             explained -= lower[i, i] * value * value
@@ -126,8 +127,8 @@ def _scan_genes(problem: Problem, work: Workspace, points: Points, n_shared: int
     ratio, fit, scales, edges = lanes(work.ratio), lanes(work.fit), lanes(points.scales), problem.edges
     last, n_implicit, logdet, zero = len(work.lower) - 1, len(work.eigen), splat(0.0), at_run_time(0)
     leading, band = edges[max(len(edges) - 2, 0)], edges[len(edges) - 1]
-    for point in range(len(points.ratios)):
-        for k in range(len(work.ratio)):
+    for point in span(len(points.ratios)):
+        for k in span(len(work.ratio)):
             ratio[k] = (points.ratios[point, k] + scales[0, k]) * scales[1, k]
         set_ridges(problem, work)
         if points.moved[point] < max(len(work.ratio) - 1, n_implicit):
@@ -135,7 +136,7 @@ def _scan_genes(problem: Problem, work: Workspace, points: Points, n_shared: int
             decompose(work, work.total, zero, leading, counted, zero)
             tridiagonalise(work, leading, band)
             logdet = fit[0]
-            for i in range(last + 1):
+            for i in span(last + 1):
                 lanes(points.rows)[0, i] = lanes(work.total)[last, i]
             _start_rows(work, points, n_shared, leading, band)
         fit[0] = logdet
@@ -154,15 +155,15 @@ def scan_next(problem: Problem, work: Workspace, points: Points, restricted: boo
         while stop < min(n_genes, start + len(points.genes)) and problem.pattern[stop] == problem.pattern[start]:
             stop += 1
         n_shared = (stop - start - 1) // WIDTH + 1
-    for place in range(max(n_shared, 1) * WIDTH):
+    for place in span(max(n_shared, 1) * WIDTH):
         work.gene[place % WIDTH] = points.genes[place] = min(start + place, stop - 1)
     load(problem, work, restricted)
-    for v in range(n_shared):
-        for s in range(problem.cross.shape[1]):
-            for i in range(len(work.column)):
+    for v in span(n_shared):
+        for s in span(problem.cross.shape[1]):
+            for i in span(len(work.column)):
                 cell = each_lane(points.genes, v * WIDTH), s, work.column[i]
                 lanes(points.sums)[v, s, i] = gather(problem.cross, cell)
-    for k in range(len(work.ratio)):
+    for k in span(len(work.ratio)):
         scales[0, k] = gather(points.own, (each_lane(work.gene, 0), k)) if len(points.own) else splat(0.0)
         scales[1, k] = (1.0 - gather(points.zeroed, (each_lane(work.pattern, 0), k))) / lanes(work.mean_weight)[0]
     _scan_genes(problem, work, points, n_shared, len(work.lower) - 1 if restricted else edges[len(edges) - 1])
@@ -174,11 +175,11 @@ def _scan(problem: Problem, work: Workspace, points: Points, out: Scan) -> None:
     stop = at_run_time(0)
     while stop < len(problem.pattern):
         start, stop = stop, scan_next(problem, work, points, at_run_time(True), stop)
-        for gene in range(start, stop):
+        for gene in span(start, stop):
             v, lane = (gene - start) // WIDTH, (gene - start) % WIDTH
-            for point in range(len(points.ratios)):
+            for point in span(len(points.ratios)):
                 out.rss[gene, point], out.logdet[gene, point] = points.rss[point, v, lane], points.logdet[point, lane]
-            for point in range(len(points.explained)):
+            for point in span(len(points.explained)):
                 out.explained[gene, point] = points.explained[point, v, lane]
                 out.estimate[gene, point] = points.estimate[point, v, lane]
                 out.variance[gene, point] = points.variance[point, lane]

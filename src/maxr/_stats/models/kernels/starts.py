@@ -13,6 +13,7 @@ from maxr._arrays import Array
 from maxr._stats.compiler import inner
 from maxr._stats.models.kernels.grid import Chart, Grid
 from maxr._stats.models.kernels.lanes import WIDTH, allocate, expm1, lanes
+from maxr._stats.models.kernels.loops import span
 from maxr._stats.models.kernels.problem import Problem, Workspace
 from maxr._stats.models.kernels.scanning import Points, prepare, scan_next
 from maxr._stats.models.kernels.views import at_run_time, c_ordered, engine_entry
@@ -52,16 +53,16 @@ def _list_candidates(grid: Grid, scan: _Scores, rss: Array, place: int, dof: flo
     """Lift every point near the best along each term in which it beats both neighbours."""
     scores, positions, neighbours = scan.scores, grid.positions, grid.neighbours
     limit, n_candidates, v, lane = math.inf, 0, place // WIDTH, place % WIDTH
-    for point in range(len(positions)):
+    for point in span(len(positions)):
         score = scores[point] = rss[point, v, lane] * scan.shares[point, lane]
         limit = score if score < limit else limit
     limit *= 1.0 + _MARGIN / dof + _MARGIN_PER_DOF
-    for point in range(len(positions)):
+    for point in span(len(positions)):
         score = scores[point]
         if not score <= limit:
             continue
         height, is_peak = score, True
-        for k in range(positions.shape[1]):
+        for k in span(positions.shape[1]):
             below, above, position = neighbours[point, k, 0], neighbours[point, k, 1], positions[point, k]
             fall, rise = scores[below] - score, scores[above] - score
             if not (rise >= 0.0 and (fall > 0.0 or below == point)):
@@ -84,16 +85,16 @@ def _choose(scan: _Scores, n_candidates: int, dof: float, starts: Starts, gene: 
     found, ridge = 0, math.inf
     while found < _MOST_STARTS:
         chosen = -1
-        for candidate in range(n_candidates):
+        for candidate in span(n_candidates):
             if scan.is_peak[candidate] and (chosen < 0 or height[candidate] < height[chosen]):
                 chosen = candidate
         if chosen < 0:
             farthest = _RIDGE_LENGTH**2
-            for candidate in range(n_candidates):
+            for candidate in span(n_candidates):
                 nearest = math.inf if height[candidate] < ridge else 0.0
-                for start in range(found if nearest else 0):
+                for start in span(found if nearest else 0):
                     squares = 0.0
-                    for k in range(n_terms):
+                    for k in span(n_terms):
                         step = lifted[candidate, k] - starts.position[gene, start, k]
                         squares += step * step
                     nearest = squares if squares < nearest else nearest
@@ -104,7 +105,7 @@ def _choose(scan: _Scores, n_candidates: int, dof: float, starts: Starts, gene: 
         if not found:
             ridge = height[chosen] * (1.0 + _RIDGE_DEPTH / dof)
         scan.is_peak[chosen] = False
-        for k in range(n_terms):
+        for k in span(n_terms):
             starts.position[gene, found, k] = lifted[chosen, k]
         found += 1
     starts.n_starts[gene] = found if found else 1
@@ -118,10 +119,10 @@ def _find_starts(
     while stop < len(problem.pattern):
         start, stop = stop, scan_next(problem, work, points, restricted, stop)
         per_dof = 1.0 / lanes(work.fit)[2]
-        for point in range(len(points.logdet)):
+        for point in span(len(points.logdet)):
             lanes(scan.shares)[point] = 1.0 + expm1((logdet[point] - logdet[0]) * per_dof)
-        for place in range(stop - start):
+        for place in span(stop - start):
             dof = work.fit[2, place % WIDTH]
-            for k in range(grid.positions.shape[1]):  # for a gene with no score
+            for k in span(grid.positions.shape[1]):  # for a gene with no score
                 starts.position[start + place, 0, k] = grid.positions[0, k]
             _choose(scan, _list_candidates(grid, scan, points.rss, place, dof), dof, starts, start + place)
