@@ -226,7 +226,7 @@ def test_medians_of_many_short_runs_equal_numpys(length):
     assert (medians(values, None) == np.median(values, axis=1)).all()
 
 
-@pytest.mark.parametrize("shape", [(11, 60), (2, 7), (1, 4), (33, 2)])
+@pytest.mark.parametrize("shape", [(11, 60), (2, 7), (1, 4), (33, 2), (3, 1), (127, 6), (13, 128), (18, 21)])
 @pytest.mark.parametrize("max_iter", [1, 10])
 def test_the_compiled_polish_of_many_tables_is_the_plain_one(shape, max_iter, monkeypatch):
     values = np.random.default_rng(0).standard_t(3, (45, *shape)).round(2)

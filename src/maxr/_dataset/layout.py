@@ -172,10 +172,12 @@ def data_dataset(grid: ChannelGrid, genes: pd.DataFrame, values: Any, flag: Arra
 def check_finite(values: xr.DataArray) -> None:
     """Lazy values are checked as they are read."""
     data = values.data
-    if (
-        isinstance(data, np.ndarray)
-        and np.isinf([np.fmin.reduce(data, axis=None), np.fmax.reduce(data, axis=None)]).any()
-    ):
+    if not isinstance(data, np.ndarray) or data.dtype.kind != "f":
+        return
+    with np.errstate(all="ignore"):
+        if np.isfinite(data.sum()):  # as it mostly is, in one pass
+            return
+    if np.isinf([np.fmin.reduce(data, axis=None), np.fmax.reduce(data, axis=None)]).any():
         raise ValueError(
             f"The value at {name_cell(values, np.isinf(data))} is infinite, as the log of 0 is. Replace it with NaN, "
             "for missing."

@@ -25,7 +25,7 @@ def medians(values: Array, counts: Array | None) -> Array:
 
 def _by_network(values: Array) -> Array:
     wires, spare = list(np.array(np.moveaxis(values, -1, 0), order="C")), np.empty(values.shape[:-1])
-    for low, high in comparisons(len(wires)):
+    for low, high in comparisons(len(wires), 1):
         np.minimum(wires[low], wires[high], out=spare)
         np.maximum(wires[low], wires[high], out=wires[high])
         wires[low], spare = spare, wires[low]
@@ -33,16 +33,19 @@ def _by_network(values: Array) -> Array:
 
 
 @cache
-def comparisons(n: int) -> list[tuple[int, int]]:
-    """Batcher's odd-even merge sort, without the comparisons that the middle places do not depend on."""
-    pairs = []
+def comparisons(length: int, group: int) -> list[tuple[int, int]]:
+    """Batcher's odd-even merge sort, without the comparisons that the middle places do not depend on.
+
+    It also sorts sorted groups of values, if each comparison merges two groups and parts them again.
+    """
+    n, pairs = -(-length // group), []
     for level in range((n - 1).bit_length()):
         merged = 2 << level
         for gap in (1 << power for power in range(level, -1, -1)):
             for start in range(gap % (1 << level), n - gap, 2 * gap):
                 lows = range(start, min(start + gap, n - gap))
                 pairs += [(low, low + gap) for low in lows if low // merged == (low + gap) // merged]
-    needed, kept = {(n - 1) // 2, n // 2}, []
+    needed, kept = {(length - 1) // 2 // group, length // 2 // group}, []
     for pair in reversed(pairs):
         if needed.intersection(pair):
             needed.update(pair)

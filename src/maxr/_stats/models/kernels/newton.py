@@ -15,7 +15,8 @@ from maxr._stats.models.kernels.lanes import WIDTH, allocate, expm1, lanes, log,
 from maxr._stats.models.kernels.likelihood import differentiate
 from maxr._stats.models.kernels.loops import span
 from maxr._stats.models.kernels.problem import Problem, Workspace, load, workspace
-from maxr._stats.models.kernels.starts import Starts, find_starts
+from maxr._stats.models.kernels.scanning import Points, prepare
+from maxr._stats.models.kernels.starts import Starts, find_starts, room_for_starts
 from maxr._stats.models.kernels.views import at_run_time, c_ordered, engine_entry
 
 # Convergence is quadratic, so a last step this short leaves an error near its square.
@@ -77,8 +78,11 @@ def maximise(problem: Problem, chart: Chart, grid: Grid, zeroed: Array, ceiling:
         factor=np.zeros((k, k)),
         free=np.zeros(k, bool),
     )
-    starts = find_starts(problem, chart, grid, zeroed, restricted)
-    _maximise(c_ordered(problem), workspace(problem), starts, c_ordered(search), restricted, out)
+    scanning = prepare(problem, chart.ratios(grid.positions), 0, None, zeroed, restricted)
+    starts = room_for_starts(n_genes, grid)
+    _maximise(
+        *scanning, c_ordered(grid), starts, c_ordered(problem), workspace(problem), c_ordered(search), restricted, out
+    )
     positions = np.where((chart.kinds != VARIANCE) & (np.abs(out.ratios) < _NEARLY_ZERO), 0.0, out.ratios)
     return out._replace(ratios=chart.ratios(positions) / problem.mean_weight[problem.pattern, None])
 
@@ -238,10 +242,8 @@ def _record(search: _Search, lane: int, gene: int, converged: bool, out: Maximum
             out.ratios[gene, k] = search.trial[k, lane]
 
 
-@engine_entry
-def _maximise(
-    problem: Problem, work: Workspace, starts: Starts, search: _Search, restricted: bool, out: Maximum
-) -> None:
+@inner
+def _climb(problem: Problem, work: Workspace, starts: Starts, search: _Search, restricted: bool, out: Maximum) -> None:
     waiting = at_run_time(0)
     while True:
         busy = False
@@ -273,3 +275,21 @@ def _maximise(
                         start + 1 if start + 1 < starts.n_starts[gene] else -1,
                         0,
                     )
+
+
+@engine_entry
+def _maximise(
+    scanned: Problem,
+    scan_work: Workspace,
+    points: Points,
+    grid: Grid,
+    starts: Starts,
+    problem: Problem,
+    work: Workspace,
+    search: _Search,
+    restricted: bool,
+    out: Maximum,
+) -> None:
+    """One entry for both stages, since each entry compiles the likelihood again."""
+    find_starts(scanned, scan_work, points, restricted, grid, starts)
+    _climb(problem, work, starts, search, restricted, out)

@@ -11,12 +11,12 @@ import numpy as np
 
 from maxr._arrays import Array
 from maxr._stats.compiler import inner
-from maxr._stats.models.kernels.grid import Chart, Grid
+from maxr._stats.models.kernels.grid import Grid
 from maxr._stats.models.kernels.lanes import WIDTH, allocate, expm1, lanes
 from maxr._stats.models.kernels.loops import span
 from maxr._stats.models.kernels.problem import Problem, Workspace
-from maxr._stats.models.kernels.scanning import Points, prepare, scan_next
-from maxr._stats.models.kernels.views import at_run_time, c_ordered, engine_entry
+from maxr._stats.models.kernels.scanning import Points, scan_next
+from maxr._stats.models.kernels.views import at_run_time
 
 _MOST_STARTS = 8
 # A grid point this far (in deviance, plus a share per degree of freedom) below the best cannot lead to the maximum.
@@ -26,11 +26,10 @@ _RIDGE_DEPTH, _RIDGE_LENGTH = 1.0, 1.2
 
 
 class Starts(NamedTuple):
+    """Each gene's starts, then scratch space for finding them."""
+
     n_starts: Array  # (gene,)
     position: Array  # (gene, start, term)
-
-
-class _Scores(NamedTuple):
     shares: Array  # (point, lane): the determinant's
     scores: Array  # (point,): one gene's y'Py times the share, so lower is better
     lifted: Array  # (candidate, term)
@@ -38,23 +37,26 @@ class _Scores(NamedTuple):
     is_peak: Array
 
 
-def find_starts(problem: Problem, chart: Chart, grid: Grid, zeroed: Array, restricted: bool) -> Starts:
-    n_genes, (n_points, n_terms) = len(problem.pattern), grid.positions.shape
-    starts = Starts(np.zeros(n_genes, dtype=np.int64), np.empty((n_genes, _MOST_STARTS, n_terms)))
-    scratch = np.zeros(n_points), np.zeros((n_points, n_terms)), np.zeros(n_points), np.zeros(n_points, dtype=bool)
-    state = _Scores(allocate(shares=(n_points,))["shares"], *scratch)
-    scanning = prepare(problem, chart.ratios(grid.positions), 0, None, zeroed, restricted)
-    _find_starts(*scanning, restricted, c_ordered(grid), state, starts)
-    return starts
+def room_for_starts(n_genes: int, grid: Grid) -> Starts:
+    n_points, n_terms = grid.positions.shape
+    return Starts(
+        n_starts=np.zeros(n_genes, dtype=np.int64),
+        position=np.empty((n_genes, _MOST_STARTS, n_terms)),
+        **allocate(shares=(n_points,)),
+        scores=np.zeros(n_points),
+        lifted=np.zeros((n_points, n_terms)),
+        height=np.zeros(n_points),
+        is_peak=np.zeros(n_points, dtype=bool),
+    )
 
 
 @inner
-def _list_candidates(grid: Grid, scan: _Scores, rss: Array, place: int, dof: float) -> int:
+def _list_candidates(grid: Grid, starts: Starts, rss: Array, place: int, dof: float) -> int:
     """Lift every point near the best along each term in which it beats both neighbours."""
-    scores, positions, neighbours = scan.scores, grid.positions, grid.neighbours
+    scores, positions, neighbours = starts.scores, grid.positions, grid.neighbours
     limit, n_candidates, v, lane = math.inf, 0, place // WIDTH, place % WIDTH
     for point in span(len(positions)):
-        score = scores[point] = rss[point, v, lane] * scan.shares[point, lane]
+        score = scores[point] = rss[point, v, lane] * starts.shares[point, lane]
         limit = score if score < limit else limit
     limit *= 1.0 + _MARGIN / dof + _MARGIN_PER_DOF
     for point in span(len(positions)):
@@ -72,21 +74,21 @@ def _list_candidates(grid: Grid, scan: _Scores, rss: Array, place: int, dof: flo
                 bend = (fall / back + rise / ahead) / (back + ahead)
                 shift = (ahead - rise / (ahead * bend)) / 2.0
                 position, height = position + shift, height - bend * shift * shift
-            scan.lifted[n_candidates, k] = position
-        scan.height[n_candidates], scan.is_peak[n_candidates] = height, is_peak
+            starts.lifted[n_candidates, k] = position
+        starts.height[n_candidates], starts.is_peak[n_candidates] = height, is_peak
         n_candidates += 1
     return n_candidates
 
 
 @inner
-def _choose(scan: _Scores, n_candidates: int, dof: float, starts: Starts, gene: int) -> None:
+def _choose(starts: Starts, n_candidates: int, dof: float, gene: int) -> None:
     """The peaks, best first; then, again and again, the point on a ridge that is farthest from all starts."""
-    lifted, height, n_terms = scan.lifted, scan.height, scan.lifted.shape[1]
+    lifted, height, n_terms = starts.lifted, starts.height, starts.lifted.shape[1]
     found, ridge = 0, math.inf
     while found < _MOST_STARTS:
         chosen = -1
         for candidate in span(n_candidates):
-            if scan.is_peak[candidate] and (chosen < 0 or height[candidate] < height[chosen]):
+            if starts.is_peak[candidate] and (chosen < 0 or height[candidate] < height[chosen]):
                 chosen = candidate
         if chosen < 0:
             farthest = _RIDGE_LENGTH**2
@@ -104,25 +106,25 @@ def _choose(scan: _Scores, n_candidates: int, dof: float, starts: Starts, gene: 
             break
         if not found:
             ridge = height[chosen] * (1.0 + _RIDGE_DEPTH / dof)
-        scan.is_peak[chosen] = False
+        starts.is_peak[chosen] = False
         for k in span(n_terms):
             starts.position[gene, found, k] = lifted[chosen, k]
         found += 1
     starts.n_starts[gene] = found if found else 1
 
 
-@engine_entry
-def _find_starts(
-    problem: Problem, work: Workspace, points: Points, restricted: bool, grid: Grid, scan: _Scores, starts: Starts
+@inner
+def find_starts(
+    problem: Problem, work: Workspace, points: Points, restricted: bool, grid: Grid, starts: Starts
 ) -> None:
     stop, logdet = at_run_time(0), lanes(points.logdet)
     while stop < len(problem.pattern):
         start, stop = stop, scan_next(problem, work, points, restricted, stop)
         per_dof = 1.0 / lanes(work.fit)[2]
         for point in span(len(points.logdet)):
-            lanes(scan.shares)[point] = 1.0 + expm1((logdet[point] - logdet[0]) * per_dof)
+            lanes(starts.shares)[point] = 1.0 + expm1((logdet[point] - logdet[0]) * per_dof)
         for place in span(stop - start):
             dof = work.fit[2, place % WIDTH]
             for k in span(grid.positions.shape[1]):  # for a gene with no score
                 starts.position[start + place, 0, k] = grid.positions[0, k]
-            _choose(scan, _list_candidates(grid, scan, points.rss, place, dof), dof, starts, start + place)
+            _choose(starts, _list_candidates(grid, starts, points.rss, place, dof), dof, start + place)
