@@ -214,9 +214,9 @@ def test_lazy_values_are_shuffled_a_part_at_a_time(options, monkeypatch):
     data, sizes, make_job = two_dye_with_gaps(), [], permutation.Permutation.make_job
     expected = data.fit(FORMULA).matest("Treatment", n_perm=30, **options).to_xarray()
 
-    def watched(self, observed, h, genes, null):
+    def watched(self, observed, h, genes, *more):
         sizes.extend([len(genes)] * hasattr(observed.measurements.values, "dask"))
-        return make_job(self, observed, h, genes, null)
+        return make_job(self, observed, h, genes, *more)
 
     monkeypatch.setattr(permutation.Permutation, "make_job", watched)
     lazy = maxr.MAData.from_xarray(data.to_xarray().chunk(gene=100)).fit(FORMULA)

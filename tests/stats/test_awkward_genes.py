@@ -161,3 +161,18 @@ def test_kenward_roger_with_the_residual_variance_at_zero_does_not_rest_on_round
     forward, backward = (fit.matest("age", n_perm=0, ddf="kenward-roger").p_tab.values[flat, 0, 0] for fit in fits)
     assert np.isfinite(forward).sum() > 10
     assert_allclose(forward, backward, atol=1e-3)
+
+
+def test_rounding_refuses_no_gene_whose_residual_variance_is_zero():
+    """With one value a visit, or one visit a donor, two variances act as one, and any split of it gives one test."""
+    design = unbalanced(2)
+    data = make_data(design, n_genes=1500, sd={"donor": 1.5}, missing=0.75)
+    fit = data.fit("~ age + (1 | donor/visit)")
+    variance, seen = fit.variance.values, ~np.isnan(matrix(data))
+    flat = np.isnan(variance[:, :2]).any(axis=1) & (variance[:, 2] < 1e-5 * np.nansum(variance, axis=1))
+    visits, donors = (
+        (seen @ indicators(units) > 0).sum(axis=1) for units in (design.donor + design.visit, design.donor)
+    )
+    chosen = flat & ((visits == seen.sum(axis=1)) | (visits == donors))
+    assert chosen.sum() > 20
+    assert np.isfinite(fit.matest("age", n_perm=0).p_tab.values[chosen, 0, 0]).all()

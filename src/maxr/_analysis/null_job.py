@@ -13,7 +13,7 @@ from maxr._design.schemes import ResidualShuffles, Scheme
 from maxr._design.split import Split
 from maxr._stats.models.engine import Engine
 from maxr._stats.models.least_squares import LeastSquares, Patterns
-from maxr._stats.testing.counting import Exceedances, thresholds
+from maxr._stats.testing.counting import Exceedances
 from maxr._stats.testing.fixed_null import FixedGapNull, FixedNull, FlippedNull, NullFit, ResidualNull, WeightedNull
 from maxr._stats.testing.moderate import Moderation, VariancePrior
 from maxr._stats.testing.shrink import ComponentPrior
@@ -47,17 +47,8 @@ class NullJob:
     scheme: Scheme
     pool: Pool
     options: Options
-    observed: Array  # (gene, statistic): of every gene if `pooled`, else of the pool's
-    pooled: bool
+    against: list[Exceedances] | Array  # every gene's statistics; or, unpooled, these genes' own thresholds
     batch: int  # shuffles at a time
-
-    @cached_property
-    def exceedances(self) -> list[Exceedances]:
-        return [Exceedances(column) for column in self.observed.T]
-
-    def count_with(self, exceedances: list[Exceedances]) -> None:
-        """Spare this process from sorting the observed statistics again for each part of the genes."""
-        vars(self)["exceedances"] = exceedances
 
     @cached_property
     def _groups(self) -> list[tuple[Array, Any]]:
@@ -104,13 +95,16 @@ class NullJob:
         hits, total, maxima = self(tasks[0])
         for task in tasks[1:]:
             counts = self(task)
-            hits, total, maxima = hits + counts.hits, total + counts.total, np.hstack([maxima, counts.maxima])
-        return NullCounts(hits.astype(np.int32) if hits.max() < 2**31 else hits, total, maxima)
+            hits = np.add(hits, counts.hits, dtype=np.int64)
+            total, maxima = total + counts.total, np.hstack([maxima, counts.maxima])
+        return NullCounts(hits.astype(np.int32, copy=False) if hits.max() < 2**31 else hits, total, maxima)
 
     def __call__(self, task: range) -> NullCounts:
-        n_genes, n_statistics = self.observed.shape
-        hits = np.zeros((n_statistics, n_genes + self.pooled), dtype=np.int64)
-        total = np.zeros((n_statistics, 0 if self.pooled else n_genes), dtype=np.int64)
+        against, n_statistics = self.against, len(self.options.statistics)
+        pooled = isinstance(against, list)
+        # A task is a few million null values, or some shuffles of every gene, so 32 bits hold its counts.
+        hits = np.zeros((n_statistics, against[0].n_genes + 1 if pooled else len(against)), dtype=np.int32)
+        total = np.zeros((n_statistics, 0 if pooled else len(against)), dtype=np.int64)
         maxima = np.full((n_statistics, len(task)), np.nan)
         draws = self.scheme.draw(task.start, task.stop)
         for start in range(0, len(task), self.batch):
@@ -119,12 +113,12 @@ class NullJob:
                 is_null = self.pool.is_null[genes]
                 for s, null in enumerate(self._statistics(engine.fit(draws[part]), genes)):
                     maxima[s, part] = np.fmax(maxima[s, part], np.fmax.reduce(null, axis=1))
-                    if self.pooled:
-                        self.exceedances[s].add(null if is_null.all() else null[:, is_null], hits[s])
+                    if isinstance(against, list):
+                        against[s].add(null if is_null.all() else null[:, is_null], hits[s])
                     else:
-                        hits[s, genes] += (null >= thresholds(self.observed[genes, s])).sum(axis=0)
+                        hits[s, genes] += (null >= against[genes, s]).sum(axis=0)
                         total[s, genes] += (~np.isnan(null)).sum(axis=0)
-        return NullCounts(hits, hits.sum(axis=-1, keepdims=True) if self.pooled else total, maxima)
+        return NullCounts(hits, hits.sum(axis=-1, keepdims=True) if pooled else total, maxima)
 
     def _statistics(self, fit: NullFit, genes: Array) -> list[Array]:
         """Each statistic's (shuffle, gene) null values."""

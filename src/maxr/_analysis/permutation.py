@@ -10,6 +10,7 @@ import numpy as np
 from maxr._analysis.measurements import Measurements, Results
 from maxr._analysis.null_job import NullCounts, NullJob, Pool
 from maxr._analysis.table_tests import Options, TableResults
+from maxr._analysis.tally import N_BATCHES, Tally
 from maxr._arrays import Array
 from maxr._design.flips import SignFlips
 from maxr._design.model_matrices import Model
@@ -18,10 +19,8 @@ from maxr._design.split import Split
 from maxr._design.variables import combine
 from maxr._errors import warn
 from maxr._parallel.run import cluster_width, run
-from maxr._stats.testing.counting import Exceedances
+from maxr._stats.testing.counting import Exceedances, thresholds
 
-# The shuffles are counted in this many batches, whose spread shows the Monte Carlo error.
-N_BATCHES = 10
 _MOST_SHUFFLES_PER_TASK = 256
 BUNDLES_A_WORKER, _LARGEST_BUNDLE = 4, 64
 _CELLS_PER_PART = 2**20
@@ -55,50 +54,19 @@ class Permutation(NamedTuple):
     ) -> Results:
         """(gene, statistic) p-values of hypothesis `h`, from shuffles of the pool's `genes`."""
         statistics = observed.table.results["F"][:, h]
-        if not len(genes):
-            nothing = np.full((*statistics.shape, N_BATCHES), np.nan, dtype=np.float32)
-            return {name: np.full(statistics.shape, np.nan) for name in ("p_perm", "p_fwer")} | {"p_batch": nothing}
+        tested = ~np.isnan(observed.table.p_own[:, h])
         # Flips of the pool alone have too short a far tail for the family-wise p-values.
-        tested = np.flatnonzero(~np.isnan(observed.table.p_own[:, h]))
-        parts = self._parts(observed.measurements, tested if isinstance(self.scheme, SignFlips) else genes)
-        counters = [Exceedances(column) for column in statistics.T]
-        maxima, sums = np.full((len(counters), self.scheme.count), np.nan), None
+        shuffled = np.flatnonzero(tested) if isinstance(self.scheme, SignFlips) else genes
+        tally = Tally(statistics, self.pooled, self.scheme.count, len(shuffled))
+        parts = self._parts(observed.measurements, shuffled) if len(genes) else []
         for part in parts:
-            job, part = self.make_job(observed, h, part, genes)
-            job.count_with(counters)
-            tasks = self._tasks(job)
-            if sums is None:
-                shape = (min(N_BATCHES, len(tasks)), len(counters), len(statistics) + self.pooled)
-                kind = np.int32 if len(tested) * self.scheme.count < 2**31 else np.int64
-                sums = np.zeros(shape, kind), np.zeros((*shape[:2], 1 if self.pooled else shape[2]), kind)
-            rows: Any = slice(None) if self.pooled else part
-            for batch, shuffles, counts in _count(job, tasks, executor):
-                sums[0][batch][:, rows] += counts.hits
-                sums[1][batch][:, rows] += counts.total
-                maxima[:, shuffles] = np.fmax(maxima[:, shuffles], counts.maxima)
+            job, part = self.make_job(observed, h, part, genes, tally.counters)
+            for batch, shuffles, counts in _count(job, self._tasks(job), executor):
+                tally.add(batch, shuffles, part, counts)
                 advance(len(shuffles) / len(parts))
-            del job
-        assert sums is not None
-        out: Results = {name: np.empty(statistics.shape) for name in ("p_perm", "p_fwer")}
-        # Each batch's p-values take the place of its counts, which are as large as all other results together.
-        shares = sums[0].view(np.float32)[..., : len(statistics)]
-        for s, counter in enumerate(counters):
-            hits, total = sums[0][:, s], sums[1][:, s]
-            reached = np.zeros(len(statistics), dtype=np.int64)
-            for batch in range(len(hits)):
-                own = counter.reached(hits[batch]) if self.pooled else hits[batch]
-                reached += own
-                shares[batch, s] = own / np.maximum(total[batch], 1)
-            out["p_perm"][:, s] = (1 + reached) / (1 + total.sum(axis=0))
-            counter.add(maxima[s], largest := np.zeros(len(statistics) + 1, dtype=np.int64))
-            out["p_fwer"][:, s] = (1 + counter.reached(largest)) / (1 + largest.sum())
-        absent = np.full((N_BATCHES - len(shares), *shares.shape[1:]), np.nan, dtype=np.float32)
-        out["p_batch"] = (np.concatenate([shares, absent]) if len(absent) else shares).T
-        for array in out.values():
-            array[np.isnan(statistics)] = np.nan
-            if not self.pooled:
-                array[np.setdiff1d(np.arange(len(array)), tested)] = np.nan
-        return out
+            del job  # before the next part is read
+        # A gene with no variance of its own can still be compared with a pool.
+        return tally.close(np.isnan(statistics) | (False if self.pooled and parts else ~tested[:, None]))
 
     def _parts(self, measurements: Measurements, genes: Array) -> list[Array]:
         """Lazy genes are shuffled some slabs at a time. Residuals move between genes, and so need them all."""
@@ -109,8 +77,10 @@ class Permutation(NamedTuple):
             cuts += [slab.start] * (slab.start > cuts[-1] and slab.stop - cuts[-1] > most)
         return [part for part in np.split(genes, np.searchsorted(genes, cuts[1:])) if len(part)]
 
-    def make_job(self, observed: ObservedTest, h: int, genes: Array, null: Array) -> tuple[NullJob, Array]:
-        """`genes` are shuffled, and `null` are the pool among them."""
+    def make_job(
+        self, observed: ObservedTest, h: int, genes: Array, null: Array, counters: list[Exceedances]
+    ) -> tuple[NullJob, Array]:
+        """`genes` are shuffled, and `null` are the pool among them. `counters` hold all genes' statistics."""
         model, split, (measurements, fit, names, options, table) = self.model, self.split, observed
         values, weights = measurements.genes(genes).load()
         if isinstance(self.scheme, ResidualShuffles):
@@ -134,9 +104,9 @@ class Permutation(NamedTuple):
         each = model.engine.cells(plain=False) // 4 if model.random else len(model.kept) * split.tested.shape[1]
         cells += uneven * each
         batch = int(np.clip(2**18 // (cells + split.tested.size), 1, 64))
-        ours = table.results["F"][slice(None) if self.pooled else genes, h]
+        against = counters if self.pooled else thresholds(table.results["F"][genes, h])
         options = options._replace(trend=None, prior=None)  # the pool has its share of those
-        return NullJob(model.engine, split, self.scheme, pool, options, ours, self.pooled, batch), genes
+        return NullJob(model.engine, split, self.scheme, pool, options, against, batch), genes
 
     def _tasks(self, job: NullJob) -> list[range]:
         """A few tenths of a second each. Their bounds depend on the problem alone, so rounding does too."""

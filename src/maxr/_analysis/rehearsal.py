@@ -20,6 +20,7 @@ from maxr._design.schemes import Plan, ResidualShuffles, Scheme, schemes
 from maxr._design.split import Split
 from maxr._design.variables import combine
 from maxr._parallel.run import run
+from maxr._stats.testing.counting import Exceedances
 
 LEVEL = 0.005
 # A scheme passes if null genes reach LEVEL at most this many times too often, and is warned of beyond the second.
@@ -88,12 +89,13 @@ class Rehearsal:
             pool = choose_pool(observed.table.p_own[:, h], self._plan)[: _REFITS_PER_ROUND // scheme.count]
             if not len(pool):
                 return 0.0
-            job, _ = Permutation(self._model, split, scheme, True).make_job(observed, h, pool, pool)
+            statistics = observed.table.results["F"][:, h, 0]
+            counter, known = Exceedances(statistics), ~np.isnan(statistics)
+            job, _ = Permutation(self._model, split, scheme, True).make_job(observed, h, pool, pool, [counter])
             cuts = [scheme.count * k // _TASKS for k in range(_TASKS + 1)]
             with closing(run(job, [range(*ends) for ends in pairwise(cuts) if ends[0] < ends[1]])) as results:
                 hits = sum(counts.hits[0] for _, counts in results)
-            known = ~np.isnan(job.observed[:, 0])
-            reached += int((job.exceedances[0].reached(np.asarray(hits))[known] <= LEVEL * np.sum(hits)).sum())
+            reached += int((counter.reached(np.asarray(hits))[known] <= LEVEL * np.sum(hits)).sum())
             tested += int(known.sum())
             limit = _TOLERATED * LEVEL * tested
             if abs(reached - limit) > 2.3 * np.sqrt(1.3 * limit):

@@ -1,6 +1,5 @@
 """Wald statistics of several linear hypotheses, for many genes."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -57,9 +56,8 @@ def _joint_test(values: Array, lower: Array, which: Array | slice) -> tuple[Arra
             own = row[: i + 1, which] if isinstance(which, slice) else row[: i + 1].take(which, axis=1)
             values[i] = (values[i] - np.einsum("kg,kg->g", own[:i], values[:i])) / own[i]
     pivots = np.einsum("iig->ig", lower)
-    # A few at a time, so that no product can overflow.
-    spread = math.prod(pivots[i : i + 6].prod(axis=0) ** (2 / len(lower)) for i in range(0, len(lower), 6))
-    return np.einsum("ig,ig->g", values, values) / len(lower), np.asarray(spread)[which]
+    size = pivots.prod(axis=0) ** (2 / len(lower)) if len(lower) < 3 else np.exp(2 * np.log(pivots).mean(axis=0))
+    return np.einsum("ig,ig->g", values, values) / len(lower), size[which]
 
 
 def _cholesky(stack: Array) -> Array:

@@ -51,7 +51,7 @@ def polish_in_lanes(values: Array, max_iter: int, eps: float, residuals: Array) 
     effects = [np.empty((n_tables, n)) for n in (n_rows, n_columns)]
     shapes = {"residuals": (n_rows, n_columns), "rows": (n_rows,), "columns": (n_columns,), "row_medians": (n_rows,)}
     scratch = allocate(np.zeros, **shapes, wires=(max(n_rows, n_columns) + 1,), sums=(3,))
-    work = _InLanes(*np.full((2, WIDTH), -1), _network(n_rows), _network(n_columns), **scratch)
+    work = _InLanes(np.full(WIDTH, -1), np.full(WIDTH, -1), _network(n_rows), _network(n_columns), **scratch)
     _polish(
         _Tables(np.ascontiguousarray(values, dtype=float), *by_table, residuals, *effects), work, max_iter, float(eps)
     )

@@ -20,7 +20,7 @@ class Exceedances:
 
     def __init__(self, observed: Array) -> None:
         limits = thresholds(observed)
-        self._order = np.argsort(limits)[: np.count_nonzero(~np.isnan(limits))]
+        self._order = np.argsort(limits)[: np.count_nonzero(~np.isnan(limits))].astype(np.int32)
         self.n_genes = len(observed)
         # Non-negative floats sort as their bits do.
         self._bits = limits[self._order].view(np.int64)

@@ -110,7 +110,7 @@ def _refit(problem: Problem, layout: Layout, recipe: NullRecipe, genes: OwnFit) 
     given = observed if method == "noest" else None
     zeroed = np.isnan(observed[:, layout.order])
     variance, _, at = estimate_variances(problem, layout, zeroed, residual_df, method, given, width)
-    failed = problem.dropped[:, -width:].any(axis=1)[problem.pattern] | ~(variance[:, -1] > 0)
+    failed = np.take(problem.dropped[:, -width:].any(axis=1), problem.pattern) | ~(variance[:, -1] > 0)
     # A shuffle can confound the tested columns with a random term of few levels, taking up to `width` of its df.
     if given is None and (genes.df.min() - width < TOLD_APART or len(layout.random.pairs)):
         failed |= (unidentified(problem, layout.sizes) & ~zeroed).any(axis=1)

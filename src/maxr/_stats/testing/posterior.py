@@ -35,14 +35,24 @@ class _Cells(NamedTuple):
     """The pairs of a gene and a point that count, gene by gene."""
 
     gene: Array
-    point: Array
     first: Array  # (gene,): its first cell
     weight: Array  # the posterior
+    df: Array  # of the test
     squares: Array  # the prior's sum of squares and y'Py together
     logs: Array  # of `squares`
     explained: Array
     estimate: Array
     variance: Array
+
+
+class _Genes(NamedTuple):
+    """What `average` knows of each gene before the scan."""
+
+    log_scale: Array  # the prior's, at positions of zero but for the terms that stay at the gene's own
+    log_own_scale: Array  # what the other terms add to that at the gene's own estimate
+    dof: Array  # of y'Py
+    df: Array  # of the test at a point
+    own_df: Array  # of the test at the gene's own estimate
 
 
 def own_ratios(layout: Layout, parameters: Array, mean_weight: Array) -> Array:
@@ -84,31 +94,37 @@ def average(
     own = own_ratios(layout, parameters, problem.mean_weight[problem.pattern])
     at_own = scan_points(problem, layout, np.zeros((1, own.shape[1])), own, width)
     own_positions = positions_of(layout, own)
-    by_gene = prior.log_variance + prior.log_scales(own_positions * points.own[: own_positions.shape[1]])
-    by_point = prior.log_scales(positions_of(layout, points.ratios))
-    by_own = prior.log_scales(own_positions * ~points.own[: own_positions.shape[1]])
+    stays = points.own[: own_positions.shape[1]]
     # Where a ratio is plugged in, what is not known of it costs df, as it does for Satterthwaite.
-    gain = (prior.df + dof) / dof
-    own_df, df = (np.clip(np.nan_to_num(dof if each is None else each), 1, dof) * gain for each in dfs)
-    parts = []
-    for genes in np.array_split(np.arange(len(dof)), 1 + len(dof) * len(by_point) // _CELLS_AT_ONCE):
+    own_df, df = (
+        np.clip(np.nan_to_num(dof if each is None else each), 1, dof) * ((prior.df + dof) / dof) for each in dfs
+    )
+    scales = prior.log_variance + prior.log_scales(own_positions * stays), prior.log_scales(own_positions * ~stays)
+    facts, by_point = _Genes(*scales, dof, df, own_df), np.r_[prior.log_scales(positions_of(layout, points.ratios)), 0]
+    with_spare, parts = np.vstack([points.ratios, points.ratios[-1]]), []
+    for genes in np.array_split(np.arange(len(dof)), 1 + len(dof) * len(points.ratios) // _CELLS_AT_ONCE):
         rows = slice(genes[0], genes[-1] + 1)
         some = problem._replace(cross=problem.cross[rows], pattern=problem.pattern[rows])
-        at_points = scan_points(some, layout, points.ratios, own[rows] * points.own, width)
-        log_scales = np.c_[np.broadcast_to(by_point, (len(genes), len(by_point))), by_own[rows]] + by_gene[rows, None]
-        scales = np.c_[np.outer(np.exp(by_gene[rows]), np.exp(by_point)), np.exp(log_scales[:, -1])]
-        scanned = Scan(*(np.hstack([ours, theirs[rows]]) for ours, theirs in zip(at_points, at_own)))
-        cells = _weigh(scanned, prior.of(rows), log_scales, prior.df * scales, dof[rows])
-        each_df = np.where(cells.point == len(by_point), own_df[rows][cells.gene], df[rows][cells.gene])
-        parts.append(_mixture(cells, prior.df + dof[rows], df[rows], each_df, width, lfc))
+        known = _Genes(*(each[rows] for each in facts))
+        scanned = scan_points(some, layout, with_spare, own[rows] * points.own, width)
+        for whole, last in zip(scanned, at_own):  # the spare point becomes each gene's own estimate
+            whole[:, -1:] = last[rows]
+        parts.append(_mixture(_weigh(scanned, prior.of(rows), by_point, known), known, prior.df, width, lfc))
     p, p_beyond, df, effect, central = map(np.concatenate, zip(*parts))
     return _as_statistic(p, p_beyond, df, effect, central, width, lfc)
 
 
-def _weigh(scanned: Scan, prior: RatioPrior, log_scales: Array, prior_squares: Array, dof: Array) -> _Cells:
-    squares, total, genes = prior_squares + scanned.rss, prior.df + dof, np.arange(len(dof))
-    logs = np.log(squares)
-    heights = (prior.df * log_scales - total[:, None] * logs - scanned.logdet) / 2 + np.log(prior.gene_masses())
+def _weigh(scanned: Scan, prior: RatioPrior, by_point: Array, known: _Genes) -> _Cells:
+    """`by_point` is what each point adds to the log of the prior's scale. The last is the gene's own estimate."""
+    total, genes = prior.df + known.dof, np.arange(len(known.dof))
+    squares = np.outer(prior.df * np.exp(known.log_scale), np.exp(by_point))
+    squares[:, -1] *= np.exp(known.log_own_scale)
+    logs = np.log(np.add(squares, scanned.rss, out=squares))
+    heights = logs * total[:, None]
+    heights += scanned.logdet
+    heights *= -0.5
+    heights += np.log(prior.gene_masses()) + prior.df / 2 * by_point
+    heights[:, -1] += prior.df / 2 * known.log_own_scale
     best = genes, heights.argmax(axis=1)
     log_tail = -total / 2 * np.log1p(scanned.explained[best] / squares[best])  # nearly
     kept = np.flatnonzero(~(heights < (heights[best] + log_tail - _NEGLIGIBLE)[:, None]))
@@ -116,18 +132,19 @@ def _weigh(scanned: Scan, prior: RatioPrior, log_scales: Array, prior_squares: A
     weight, first = np.exp(heights.take(kept) - heights[best][gene]), np.searchsorted(gene, genes)
     weight /= np.add.reduceat(weight, first)[gene]
     parts = squares, logs, scanned.explained, scanned.estimate, scanned.variance
-    return _Cells(gene, point, first, weight, *(part.take(kept) for part in parts))
+    df = np.where(point == len(by_point) - 1, known.own_df[gene], known.df[gene])
+    return _Cells(gene, first, weight, df, *(part.take(kept) for part in parts))
 
 
-def _mixture(cells: _Cells, total: Array, gene_df: Array, df: Array, width: int, lfc: float) -> tuple[Array, ...]:
+def _mixture(cells: _Cells, known: _Genes, prior_df: float, width: int, lfc: float) -> tuple[Array, ...]:
     """p; p beyond `lfc`; the df; the estimate; and its scale at the centre, or with several df the mean F."""
-    gene, inverse = cells.gene, total[cells.gene] / cells.squares
+    gene, df, inverse = cells.gene, cells.df, (prior_df + known.dof)[cells.gene] / cells.squares
 
     def mean(values: Array) -> Array:
         return np.add.reduceat(cells.weight * values, cells.first)
 
     def tail(explained: Array) -> Array:
-        return tails(np.fmax(df * np.log(1 + explained * inverse / df), 0), width, gene_df, gene)
+        return tails(np.fmax(df * np.log(1 + explained * inverse / df), 0), width, known.df, gene)
 
     if width == 1:
         log_scale = cells.logs + np.log(cells.variance)

@@ -133,7 +133,7 @@ def _differentiate_tile(problem: Problem, work: Workspace, n_blocks: int) -> Non
 def eliminate(problem: Problem, work: Workspace, derivatives: bool) -> None:
     """Fill `own` and `gram[0]` at the lanes' ratios; with `derivatives`, all that `block_coefficients` lists."""
     gram, tile, size, n_slots = lanes(work.gram), lanes(work.tile), work.gram.shape[1], len(work.factor)
-    sums, genes, last = problem.blocks, each_lane(work.gene, 0), work.tile.shape[1] - 1
+    sums, patterns, last = problem.blocks, each_lane(work.pattern, 0), work.tile.shape[1] - 1
     load_sums(problem, work, at_run_time(0))
     for matrix in span(1, len(work.gram) if derivatives else 1):
         for i in span(size):
@@ -151,8 +151,8 @@ def eliminate(problem: Problem, work: Workspace, derivatives: bool) -> None:
             for slot in span(n_slots):
                 for j in span(last):
                     source = slot * last + (j if j < n_slots else n_slots + work.column[j - n_slots])
-                    tile[slot, j, block] = gather(sums, (start + block, genes, source))
-                tile[slot, last, block] = gather(problem.block_cross, (start + block, genes, slot))
+                    tile[slot, j, block] = gather(sums, (start + block, patterns, source))
+                tile[slot, last, block] = gather(problem.block_cross, (start + block, patterns, slot))
         for slot in span(n_slots):
             _eliminate_slot(problem, work, slot, n_blocks, derivatives)
         if derivatives:

@@ -26,7 +26,8 @@ _MOST_EVALUATIONS = 200
 # An entry of a Cholesky factor that ends this near to zero is on its way there.
 _NEARLY_ZERO = 1e-5
 _SADDLE = 0.05
-# A later start is given up once a full Newton step leads it this near to a higher maximum.
+# A later start is given up once a full Newton step leads it this near to a higher maximum. Near the boundary, which
+# can be a maximum of its own, it must come nearer.
 _SAME_MAXIMUM = 0.15
 
 
@@ -67,7 +68,7 @@ def maximise(problem: Problem, chart: Chart, grid: Grid, zeroed: Array, ceiling:
     zeroed, ceiling = np.array(zeroed, dtype=bool, order="C"), np.array(np.broadcast_to(ceiling, n_genes))
     out = Maximum(np.zeros((n_genes, k)), np.full(n_genes, np.inf), np.zeros(n_genes, bool), np.zeros(n_genes, int))
     search = _Search(
-        *chart,
+        **chart._asdict(),
         zeroed=zeroed,
         ceilings=ceiling,
         ceiling=np.zeros(WIDTH),
@@ -220,7 +221,8 @@ def _advance(work: Workspace, search: _Search, lane: int, best: Maximum) -> bool
         length, gene = _plan_step(search, lane, work.pattern[lane]), work.gene[lane]
         known = length < math.inf and deviance > best.deviance[gene]
         for k in span(n_terms if known else 0):
-            known &= abs(search.position[k, lane] + search.step[k, lane] - best.ratios[gene, k]) < _SAME_MAXIMUM
+            distance = abs(search.position[k, lane] + search.step[k, lane] - best.ratios[gene, k])
+            known &= distance <= min(_SAME_MAXIMUM, abs(best.ratios[gene, k]) / 2)
         done = known or length < _LAST_STEP
     else:
         done = True  # once the step is this short, only rounding keeps it from descending

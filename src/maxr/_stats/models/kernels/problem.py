@@ -35,8 +35,8 @@ class Problem(NamedTuple):
     pattern: Array  # (gene,)
     edges: Array  # (explicit term + 1,): where each term's columns start, then where X starts
     mean_weight: Array  # (pattern,)
-    blocks: Array = np.empty((0, 0, 0))  # (block, gene, slot * (slot + column)): Z'[Z W] of a block's own columns
-    block_cross: Array = np.empty((0, 0, 0))  # (block, gene, slot): Z'y
+    blocks: Array = np.empty((0, 0, 0))  # (block, pattern, slot * (slot + column)): Z'[Z W] of a block's own columns
+    block_cross: Array = np.empty((0, 0, 0))  # (block, pattern, slot): Z'y
     entries: Array = np.empty((0, 3), dtype=np.int64)  # rows of (ratio, slot, slot): where each ratio stands in G
     reaches: Array = np.empty((0, 0), dtype=bool)  # (slot, slot): the rows that eliminating a slot changes
     mixes: Array = np.empty((0, 0), dtype=bool)  # (slot, later slot): whether they are correlated

@@ -55,7 +55,9 @@ class _Arrays:
 
     def __init__(self, fields: Any) -> None:
         self.fields = list(fields)
-        self.kind = _pointer_type(type(fields), *[(each.dtype, each.ndim, each.flags.c_contiguous) for each in fields])
+        self.kind = _pointer_type(
+            fields._fields, *[(each.dtype, each.ndim, each.flags.c_contiguous) for each in fields]
+        )
 
 
 class View(types.Type):
@@ -76,9 +78,9 @@ class _ByPointer(types.Type):
 
 
 @cache
-def _pointer_type(fields: Any, *kinds: tuple[Any, int, bool]) -> _ByPointer:
+def _pointer_type(names: tuple[str, ...], *kinds: tuple[Any, int, bool]) -> _ByPointer:
     assert all(c_ordered for _, _, c_ordered in kinds)
-    return _ByPointer(fields._fields, [View(from_dtype(dtype), ndim) for dtype, ndim, _ in kinds])
+    return _ByPointer(names, [View(from_dtype(dtype), ndim) for dtype, ndim, _ in kinds])
 
 
 @register_model(View)

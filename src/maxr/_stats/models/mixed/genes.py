@@ -56,11 +56,17 @@ def covariance_at(problem: Problem, layout: Layout, parameters: Array, n_kept: i
     return Covariance(evaluate(problem, ratios, n_kept).inverse, slice(None), parameters[:, -1])
 
 
+def information_at_zero(problem: Problem, n_ratios: int) -> Array:
+    """Each pattern's, for REML. There the first parameter is the residual variance."""
+    zeros = np.zeros((len(problem.gram), n_ratios))
+    return expected_information(evaluate(without_data(problem), zeros, 0, derivatives=True))
+
+
 def unidentified(problem: Problem, sizes: Array) -> Array:
     """(gene, ratio): those that a gene's observations cannot tell from the residual and earlier ones."""
-    at_zero = evaluate(without_data(problem), np.zeros((len(problem.gram), len(sizes))), 0, derivatives=True)
     scales = np.c_[np.ones(len(problem.gram)), sizes * problem.mean_weight[:, None]]
-    return invert(expected_information(at_zero), 1e-9 * at_zero.dof[:, None] * scales**2)[1][problem.pattern, 1:]
+    tolerance = 1e-9 * problem.dof(restricted=True)[:, None] * scales**2
+    return invert(information_at_zero(problem, len(sizes)), tolerance)[1][problem.pattern, 1:]
 
 
 def minque(problem: Problem, layout: Layout, zeroed: Array, restricted: bool) -> Array:

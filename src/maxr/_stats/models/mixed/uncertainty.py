@@ -13,16 +13,20 @@ from maxr._stats.batched import border, invert
 from maxr._stats.models.kernels.evaluate import Evaluation
 from maxr._stats.models.kernels.problem import VANISHING, Problem, block_coefficients
 from maxr._stats.models.mixed.arrangement import Layout
-from maxr._stats.models.mixed.genes import FLAT, expected_information
+from maxr._stats.models.mixed.genes import FLAT, expected_information, information_at_zero
+
+# A covariance that changes by less than this share, over all variances that fit equally well, is determined.
+_STEADY = 1e-4
 
 
 class Uncertainty:
     """For the last `width` coefficients, from an evaluation with derivatives and all of W."""
 
     def __init__(self, problem: Problem, layout: Layout, variance: Array, at: Evaluation, width: int) -> None:
-        self._edges, self._at, self._ratios = problem.edges, at, layout.ratios(variance)
+        self._problem, self._at, self._ratios = problem, at, layout.ratios(variance)
         self._positions, self._singular = layout.positions(problem, self._ratios), layout.random.is_singular(variance)
         self._zeroed, self._is_variance = np.isnan(variance[:, layout.order]), layout.order < len(layout.random.terms)
+        self._sizes = layout.sizes
         # As in the kernels, what is needed of D are sums of matrices, with these (gene or 1, ..., matrix) weights.
         if problem.has_blocks:
             self._gram = at.matrices
@@ -55,7 +59,7 @@ class Uncertainty:
     @cached_property
     def _explicit(self) -> list[tuple[slice, Array, Array]]:
         """Each explicit term's columns, its ridge, and Z'a."""
-        edges, out = self._edges, []
+        edges, out = self._problem.edges, []
         for start, stop, ratio in zip(edges, edges[1:], self._ratios.T[self._once.shape[1] :]):
             ridge = 1 / (ratio[:, None, None] + VANISHING)
             out.append((slice(start, stop), ridge, -ridge * self._loadings[:, start:stop]))
@@ -118,11 +122,20 @@ class Uncertainty:
         determined = np.ones(len(self._zeroed), dtype=bool)
         hit = self._zeroed.any(axis=1)
         if hit.any():
-            information = expected_information(self._at)[hit]
-            inverse, _ = invert(information, np.where(np.c_[np.zeros(hit.sum()), self._zeroed[hit]], np.inf, 0.0))
-            flat = np.eye(information.shape[1]) - inverse @ information
-            jacobian = block @ self.jacobian[hit] @ block.T
-            drift = np.abs(np.einsum("gkl,gkij->glij", flat, jacobian)).max(axis=(1, 2, 3))
-            rounding = 1e-6 + 1e-15 * np.exp(2 * np.minimum(self._positions[hit].max(axis=1), FLAT + 1))
-            determined[hit] = drift <= rounding * np.abs(jacobian).max(axis=(1, 2, 3))
+            determined[hit] = ~(self._drift(block, hit) > _STEADY).any(axis=1)
         return determined
+
+    def _drift(self, block: Array, genes: Array) -> Array:
+        """(gene, ratio): the covariance's relative change as an unidentified ratio takes over from the others."""
+        zeroed, patterns = self._zeroed[genes], self._problem.pattern[genes]
+        # The likelihood is flat in the same directions at any variances, and at zero they are free of rounding.
+        information = information_at_zero(self._problem, zeroed.shape[1])[patterns]
+        inverse, _ = invert(information, np.where(np.c_[np.zeros(len(zeroed)), zeroed], np.inf, 0.0))
+        flat = (np.eye(information.shape[1]) - inverse @ information)[:, :, 1:] * zeroed[:, None]
+        flat[:, 1:] -= self._ratios[genes, :, None] * flat[:, :1]
+        jacobian = block @ self.jacobian[genes] @ block.T
+        change = np.abs(np.einsum("gkl,gkij->glij", flat, jacobian)).max(axis=(2, 3))
+        # It can grow until it has used up the residual variance, or the largest other.
+        share = self._problem.mean_weight[patterns] * np.exp(-self._positions[genes].max(axis=1))
+        used = np.abs(flat[:, 0]) + share[:, None] * self._sizes
+        return change / used / np.abs(jacobian[:, 0]).max(axis=(1, 2))[:, None]
