@@ -93,7 +93,16 @@ class Permutation(NamedTuple):
         moderation = table.moderation[h].of(genes) if table.moderation else None
         ratios = options.prior.of(genes) if options.prior else None
         variance, df = fit["variance"][genes], fit["df"][genes]
-        pool = Pool(values, weights, variance, df, table.components.of(genes), moderation, ratios, np.isin(genes, null))
+        pool = Pool(
+            values,
+            weights,
+            variance,
+            df,
+            table.components.of(genes),
+            moderation,
+            ratios,
+            np.isin(genes, null, kind="table"),
+        )
         uneven = len(genes) if weights is not None else np.isnan(values).any(axis=0).sum()
         cells = len(genes) * (1 + split.tested.shape[1]) + values.size * isinstance(self.scheme, SignFlips)
         if model.random and uneven < len(genes):

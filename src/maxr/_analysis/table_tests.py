@@ -53,9 +53,12 @@ class TableJob:
     hypotheses: Blocks  # on the span
     effects: list[Array]  # on the basis: those whose range is an F test's effect
     options: Options
+    components: ComponentPrior  # without its genes, whose df come with each task
 
     def __call__(self, task: tuple[Measurements, Results]) -> Results:
         measurements, fit = task
+        components = self.components._replace(df=fit["df"])
+        fit = fit | {name: components.variances(name, fit["variance"]) for name in _borrowed(self.options)}
         names = ["F1", "unscaled", "spread", "df", "moderation_df", "effect", "se", "unit", *_borrowed(self.options)]
         names += ["Fb", "Fb_df", "Fb_effect", "Fb_se"] if self.options.prior else []
         out = {name: np.full((measurements.n_genes, len(self.hypotheses.sizes)), np.nan) for name in names}
@@ -152,15 +155,13 @@ def table_tests(
     progress: bool | None = False,
 ) -> TableResults:
     fitted = has_result(fit["status"])
-    per_gene = {"fitted": fitted, "variance": fit["variance"]}
-    known = np.where(fitted[:, None], fit["variance"], np.nan)
-    components = ComponentPrior.learn(known, fit["df"], model.random_part)
-    per_gene |= {name: components.variances(name, known) for name in _borrowed(options)}
+    variance = np.where(fitted[:, None], fit["variance"], np.nan)
+    components = ComponentPrior.learn(variance, fit["df"], model.random_part)
     # In a fixed model, a gene with no variance of its own is fitted at the mean one, and Fm puts the prior's there.
     on_prior = np.isin(fit["status"], labels(np.array([Status.TOO_FEW_VALUES, Status.NO_RESIDUAL_VARIANCE])))
     on_prior &= options.moderates and options.method != "noest" and not model.random
-    per_gene |= {"fitted": fitted | on_prior}
-    per_gene["variance"] = np.where(on_prior[:, None], components.mean, fit["variance"])
+    variance[on_prior] = components.mean
+    per_gene = {"fitted": fitted | on_prior, "variance": variance, "df": components.df}
     if options.prior:  # each slab gets its own genes' share
         per_gene["prior"], options = options.prior.by_gene, options._replace(prior=options.prior.of(slice(0)))
     rows, edges = hypotheses.on_basis
@@ -169,9 +170,10 @@ def table_tests(
     if model.random and options.ddf == "containment":
         unit = containing_term(model, combine(term.labels for term in hypotheses.terms))
         per_gene["containment"] = fit["df"][:, -1 if unit is None else model.random.index(unit)]
-    job = TableJob(model.engine, span, Blocks(rows @ span.T, edges), effects, options._replace(trend=None))
+    on_span, shared = Blocks(rows @ span.T, edges), components.of(slice(0))
+    job = TableJob(model.engine, span, on_span, effects, options._replace(trend=None), shared)
     found = map_genes(job, measurements, per_gene, label="Testing", executor=executor, progress=progress)
-    del per_gene, known  # with very many genes, these and the copies spared below decide the peak memory
+    del per_gene, variance  # with very many genes, these and the copies spared below decide the peak memory
 
     tested = (found["F1"] >= 0) & (found["df"] > 0) & ~on_prior[:, None]
     why = np.where(np.isnan(found["unscaled"]), Status.NOT_ESTIMABLE, Status.TOO_FEW_VALUES)
@@ -196,19 +198,21 @@ def table_tests(
         df["Fb"] = np.minimum(df["Fm"], np.nansum(found["moderation_df"], axis=0))
         found["Fb_se"], found["Fb_effect"] = np.sqrt(found["unit"] * posterior), found["effect"]
         found["Fb"] = _beyond(options.lfc, found["effect"], found["Fb_se"], df["Fb"]) if options.lfc else found["Fm"]
-    p = {name: upper_tail(found[name], df_num, df[name]) for name in {"F1", *options.statistics}}
-    out = {
-        key: np.stack([source[name] for name in options.statistics], axis=-1)
-        for key, source in {"F": found, "df_den": df, "p_tab": p}.items()
-    }
-    out |= {"df_num": df_num, "effect": found["effect"], "se": found["se"], "status": status}
+    p_own = upper_tail(found["F1"], df_num, df["F1"])
+    out = {"F": np.stack([found[name] for name in options.statistics], axis=-1)}
+    others = {"df_num": df_num, "effect": found["effect"], "se": found["se"], "status": status}
+    found = {name: array for name, array in found.items() if name.startswith("Fb_")}
+    out["df_den"], out["p_tab"] = np.stack([df[name] for name in options.statistics], axis=-1), np.empty_like(out["F"])
+    for s, name in enumerate(options.statistics):
+        out["p_tab"][..., s] = p_own if name == "F1" else upper_tail(out["F"][..., s], df_num, out["df_den"][..., s])
+    out |= others
     if "Fb" in options.statistics:
         # Fb's estimate is its own, where it depends on the variances.
         out["effect_used"], out["se_used"] = (
             np.where(df_num == 1, found[f"Fb_{name}"], out[name]) for name in ("effect", "se")
         )
         out["effect"] = out["effect_used"] if options.statistics == ("Fb",) else out["effect"]
-    return TableResults(out, p["F1"], components, priors)
+    return TableResults(out, p_own, components, priors)
 
 
 def _beyond(lfc: float, effect: Array, se: Array, df: Array) -> Array:

@@ -31,21 +31,32 @@ class Tally:
     def close(self, unknown: Array) -> Results:
         """(gene, statistic) p-values, NaN where `unknown`.
 
-        Each batch's p-values overwrite its counts, which are as large as all other results together.
+        With very many genes this is where memory peaks. So the counts become sums in the order of the genes, and then
+        each batch's p-values, all in one place; and the counters are gone before the other results come.
         """
-        n_genes = len(unknown)
-        pooled, family, by_batch = np.empty(unknown.shape), np.empty(unknown.shape), self._hits.view(np.float32)
+        n_genes, family = len(unknown), np.empty(unknown.T.shape, dtype=np.int32)
         for s, counter in enumerate(self.counters):
-            reached = np.zeros(n_genes, dtype=np.int64)
-            for batch, hits in enumerate(self._hits[:, s]):
-                own = counter.reached(hits) if self._pooled else hits
-                reached += own
-                by_batch[batch, s, :n_genes] = own / np.maximum(self._totals[batch, s], 1)
-            pooled[:, s] = (1 + reached) / (1 + self._totals[:, s].sum(axis=0))
+            for hits in self._hits[:, s] if self._pooled else ():
+                hits[:n_genes] = counter.reached(hits)
             counter.add(self._maxima[s], largest := np.zeros(n_genes + 1, dtype=np.int32))
-            family[:, s] = (1 + counter.reached(largest)) / (1 + largest.sum())
+            family[s] = counter.reached(largest)
+        self.counters.clear()
+        reached, by_batch = self._hits[..., :n_genes], self._hits.view(np.float32)[..., :n_genes]
+        out: Results = {
+            "p_perm": _share(reached.sum(axis=0, dtype=float), self._totals.sum(axis=0)),
+            "p_fwer": _share(family.astype(float), (~np.isnan(self._maxima)).sum(axis=1, keepdims=True)),
+            "p_batch": by_batch.T,
+        }
+        for cell in np.ndindex(reached.shape[:2]):
+            by_batch[cell] = reached[cell] / np.maximum(self._totals[cell], 1)
         by_batch[self._maxima.shape[1] :] = np.nan  # with fewer shuffles than batches
-        out: Results = {"p_perm": pooled, "p_fwer": family, "p_batch": by_batch[..., :n_genes].T}
         for array in out.values():
             array[unknown] = np.nan
         return out
+
+
+def _share(reached: Array, total: Array) -> Array:
+    """(gene, statistic) p-values in the place of (statistic, gene) counts. The observed value counts as a null one."""
+    reached += 1
+    reached /= 1 + total
+    return reached.T

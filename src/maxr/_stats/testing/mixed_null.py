@@ -54,7 +54,7 @@ class MixedNull:
         self._strata, self._recipe, self._genes = strata, recipe, genes
         residuals = values - untested @ (untested.T @ values)
         self._design, self._data = strata.split(strata.columns(untested)), strata.split(residuals)
-        self._still = strata.problem(untested, residuals)
+        self._still = strata.sums(self._design, self._data)
 
     def fit(self, moved: Array) -> NullFit:
         n_shuffles, n_observations, width = moved.shape

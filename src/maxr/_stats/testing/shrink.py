@@ -27,25 +27,20 @@ class ComponentPrior(NamedTuple):
 
     mean: Array  # (parameter,)
     log_centre: Array  # (component,)
-    log_bias: Array  # (gene, component)
-    own_share: Array  # (gene, component): what Fs keeps of a gene's distance from the centre; NaN for no shrinking
+    pull: Array  # (component,): the share of the way to the centre, for each unit of noise; NaN for no shrinking
+    df: Array  # (gene, component)
     random: RandomPart
 
     @classmethod
     def learn(cls, variance: Array, df: Array, random: RandomPart) -> "ComponentPrior":
         """From (gene, parameter) values, which are NaN where unknown, and (gene, component) df."""
         parameters, variance = variance, np.maximum(random.variances(variance), 0)
-        known = ~np.isnan(variance)
-        (bias, noise), counted = log_chi2_moments(df), known & (df > 0)
-        logs = np.log(np.maximum(variance, FLOOR)) - bias
-        centre, n_genes = _mean(logs, counted), counted.sum(axis=0)
-        spread = _mean((logs - centre) ** 2, counted) * n_genes
-        share = np.maximum(0, 1 - noise * ((n_genes - 3) / np.maximum(spread, 1e-300)))
-        mean = _mean(parameters := random.parameters(variance, random.correlations(parameters)), ~np.isnan(parameters))
-        return cls(mean, centre, bias, np.where(counted & (n_genes >= 4), share, np.nan), random)
+        centre, pull = np.transpose([_shrinkage(*component) for component in zip(variance.T, df.T)])
+        parameters = random.parameters(variance, random.correlations(parameters))
+        return cls(np.array([_mean(each, ~np.isnan(each)) for each in parameters.T]), centre, pull, df, random)
 
-    def of(self, genes: Array) -> "ComponentPrior":
-        return self._replace(log_bias=self.log_bias[genes], own_share=self.own_share[genes])
+    def of(self, genes: Array | slice) -> "ComponentPrior":
+        return self._replace(df=self.df[genes])
 
     def variances(self, statistic: str, own: Array) -> Array:
         """The (..., gene, parameter) values that F2, F3 or Fs uses. Fs keeps a gene's own correlations."""
@@ -54,13 +49,23 @@ class ComponentPrior(NamedTuple):
         correlation, own = self.random.correlations(own), np.maximum(self.random.variances(own), 0)
         if statistic == "F2":
             return (np.nan_to_num(self.random.parameters(own, correlation)) + self.mean) / 2
-        distance = np.log(np.maximum(own, FLOOR)) - self.log_bias - self.log_centre
-        shrunk = np.where(np.isnan(self.own_share), own, np.exp(self.log_centre + distance * self.own_share))
+        bias, noise = log_chi2_moments(self.df)
+        distance = np.log(np.maximum(own, FLOOR)) - bias - self.log_centre
+        shrunk = np.exp(self.log_centre + distance * np.maximum(0, 1 - noise * self.pull))
+        shrunk = np.where((self.df > 0) & ~np.isnan(self.pull), shrunk, own)
         return self.random.parameters(shrunk, correlation)
 
 
-def _mean(values: Array, counted: Array) -> Array:
-    return np.where(counted, values, 0).sum(axis=0) / np.maximum(counted.sum(axis=0), 1)
+def _shrinkage(variance: Array, df: Array) -> tuple[float, float]:
+    """One component's log centre and pull."""
+    logs, counted = np.log(np.maximum(variance, FLOOR)) - log_chi2_moments(df)[0], ~np.isnan(variance) & (df > 0)
+    centre, n_genes = _mean(logs, counted), counted.sum()
+    spread = _mean((logs - centre) ** 2, counted) * n_genes
+    return centre, (n_genes - 3) / max(spread, 1e-300) if n_genes >= 4 else np.nan
+
+
+def _mean(values: Array, counted: Array) -> float:
+    return float(np.where(counted, values, 0).sum() / max(counted.sum(), 1))
 
 
 def typical_ratios(parameters: Array, mean_weight: Array, random: RandomPart) -> Array:

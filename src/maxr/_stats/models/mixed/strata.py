@@ -60,8 +60,11 @@ class Strata(Layout):
 
     def problem(self, fixed: Array, values: Array) -> Problem:
         """Sufficient statistics of (observation, gene) values."""
-        design, data = self.split(self.columns(fixed)), self.split(values)
-        cross = np.empty((values.shape[1], len(design), design[0].shape[1] + 1))
+        return self.sums(self.split(self.columns(fixed)), self.split(values))
+
+    def sums(self, design: list[Array], data: list[Array]) -> Problem:
+        """From W and the values as `split` gives them."""
+        cross = np.empty((data[0].shape[1], len(design), design[0].shape[1] + 1))
         for s, (w, y) in enumerate(zip(design, data)):
             cross[:, s, :-1] = y.T @ w
             cross[:, s, -1] = np.einsum("ij,ij->j", y, y)

@@ -120,8 +120,7 @@ class Uncertainty:
     def determined(self, block: Array) -> Array:
         """Whether a hypothesis' covariance is the same for all variances that fit a gene equally well."""
         determined = np.ones(len(self._zeroed), dtype=bool)
-        hit = self._zeroed.any(axis=1)
-        if hit.any():
+        if len(hit := np.flatnonzero(self._zeroed.any(axis=1))):
             determined[hit] = ~(self._drift(block, hit) > _STEADY).any(axis=1)
         return determined
 
