@@ -1,15 +1,22 @@
 """Fits and permutation tests, beside lme4, limma and statsmodels."""
 
+import cProfile
+import os
+import pstats
+import subprocess
 import tempfile
 import warnings
 from collections.abc import Iterator
 from functools import partial
+from unittest import mock
 
 import numpy as np
-from harness import DATA, Row, in_new_process, in_r, seconds, timed
+from harness import DATA, HERE, Row, in_new_process, in_r, seconds, timed
 from workloads import DONORS, KIDNEY, PAIGEN, by_gene, cohort, donor_values, kidney, paigen, with_weights
 
 import maxr
+
+FIRST_RELEASE = "6c3f887"
 
 
 def lmer(data: maxr.MAData, formula: str, n_genes: int = 100) -> float:
@@ -87,6 +94,27 @@ def speed() -> Iterator[Row]:
     )
 
 
+def refit_profile() -> Iterator[Row]:
+    """Where one core's time goes in the first row of `speed`, beside what 10,000 times lmer would leave it."""
+    fit, n_refits = paigen().fit(PAIGEN), 300_000
+    work = partial(fit.matest, "Strain", statistics=("F1", "F3", "Fs"), n_perm=1000, critical=1)
+    with mock.patch.dict(os.environ, MAXR_NUM_THREADS="1"), cProfile.Profile() as profile:
+        work()
+        profile.clear()
+        total = timed(work, 0)[0]
+    times = {name: entry[3] for (_, _, name), entry in pstats.Stats(profile).stats.items()}
+    for title, part in {
+        "Kernel: the grid, the starts and Newton's steps": times["_maximise"],
+        "Kernel: the estimates' covariance at the found and the borrowed variances": times["_evaluate"],
+        "numpy and Python": total - times["_maximise"] - times["_evaluate"],
+        "All": total,
+        "Of all, the choice of shuffles": times["choose"],
+    }.items():
+        yield Row(title, seconds(part / n_refits))
+    each = lmer(paigen(), PAIGEN)
+    yield Row("What 10,000 times `lmer` allows, on two cores", seconds(2 * each / 1e4), f"`lmer`: {seconds(each)}")
+
+
 def default_test() -> Iterator[Row]:
     donors = maxr.MAData.from_xarray(donor_values(20_000, 8, 3))
     for title, data, formula, term in (
@@ -145,10 +173,17 @@ def start_up() -> Iterator[Row]:
     yield Row("`import maxr`", seconds(median("import maxr")))
     first, setup = "data.fit(PAIGEN).test('Strain')", "from workloads import *; data = paigen()"
     with tempfile.TemporaryDirectory() as folder:
-        yield Row(
-            "First mixed `fit` and `test`, empty compile cache",
-            seconds(in_new_process(first, setup, NUMBA_CACHE_DIR=folder)[0]),
+        source = subprocess.run(
+            ["git", "archive", FIRST_RELEASE, "src"], cwd=HERE.parent, capture_output=True, check=True
         )
+        subprocess.run(["tar", "-xC", folder], input=source.stdout, check=True)
+        earlier, cold = "data.fit(PAIGEN).matest('Strain', n_perm=0)", []
+        for cache in (f"{folder}/a", f"{folder}/b", folder):  # in turns, since the machine's speed drifts
+            theirs = in_new_process(earlier, setup, NUMBA_CACHE_DIR=f"{cache}/earlier", PYTHONPATH=f"{folder}/src")
+            cold.append((in_new_process(first, setup, NUMBA_CACHE_DIR=cache)[0], theirs[0]))
+        ours, peer = np.median(cold, axis=0)
+        title, result = "First mixed `fit` and `test`, empty compile cache", f"{ours / peer:.2f}x its time"
+        yield Row(title, seconds(ours), f"maxr 0.1.0, with its table test: {seconds(peer)}", result)
         yield Row("First mixed `fit` and `test`, warm cache", seconds(median(first, setup, NUMBA_CACHE_DIR=folder)))
         command = ["run", *(str(DATA / "paigen" / name) for name in ("data.txt", "design.txt")), "--n-rep=2"]
         command += ["--collapse=mean", f"--formula={PAIGEN}", "--term=Strain", f"--out={folder}/out"]

@@ -20,6 +20,7 @@ SECTIONS = {
     "proteins": proteins.proteins,
     "gene-sets": gene_sets.gene_sets,
     "speed": models.speed,
+    "profile": models.refit_profile,
     "weights": models.weights,
     "scaling": models.scaling,
     "start-up": models.start_up,

@@ -5,15 +5,18 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pandas as pd
 import pytest
+import threadpoolctl
 from builders import every_object, make_data
 
 import maxr
 from maxr._io.storage.output import replacing, write_table
 from maxr._parallel import threads
+from maxr._parallel.threads import single_threaded_blas
 
 LIMITED = "import resource, signal; resource.setrlimit(resource.RLIMIT_FSIZE, ({0}, {0}))\n"
 
@@ -131,3 +134,22 @@ def test_a_scheduler_without_workers_says_so_and_its_death_is_one_message(tmp_pa
 def test_a_name_with_a_line_break_stays_one_cell(name, tmp_path):
     write_table(pd.DataFrame({"id": [name, "b"]}, [name, "b"]), tmp_path / "it.tsv")
     assert pd.read_csv(tmp_path / "it.tsv", sep="\t").to_numpy().tolist() == [[name, name], ["b", "b"]]
+
+
+def test_blas_is_held_to_one_thread_from_any_thread_and_then_set_free(monkeypatch):
+    monkeypatch.setattr("maxr._parallel.threads._blas.controller", None)  # other tests may have loaded more libraries
+
+    def limits():
+        return {each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"}
+
+    before, first, second = limits(), single_threaded_blas(), single_threaded_blas()
+    with single_threaded_blas():
+        assert limits() == {1}
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        one.submit(first.__enter__).result()
+        assert limits() == {1}
+        other.submit(second.__enter__).result()
+        one.submit(first.__exit__, None, None, None).result()
+        assert limits() == {1}
+        other.submit(second.__exit__, None, None, None).result()
+        assert limits() == before

@@ -9,10 +9,11 @@ from builders import make_data, matrix, unbalanced
 from dense import Gene, indicators
 from numpy.testing import assert_allclose
 
+from maxr._stats.models.kernels.entries import engine_entry
 from maxr._stats.models.kernels.evaluate import evaluate
-from maxr._stats.models.kernels.lanes import WIDTH, expm1, lanes, log
+from maxr._stats.models.kernels.functions import expm1, log
+from maxr._stats.models.kernels.lanes import WIDTH, lanes
 from maxr._stats.models.kernels.scanning import scan
-from maxr._stats.models.kernels.views import engine_entry
 from maxr._stats.models.mixed.blocks import BlockLayout
 from maxr._stats.models.mixed.reduction import Kept, reduced
 from maxr._stats.models.mixed.strata import Strata

@@ -10,7 +10,7 @@ import numpy as np
 from maxr._analysis.measurements import Measurements, Results
 from maxr._analysis.null_job import NullCounts, NullJob, Pool
 from maxr._analysis.table_tests import Options, TableResults
-from maxr._analysis.tally import N_BATCHES, Tally
+from maxr._analysis.tally import N_BATCHES, NullTally
 from maxr._arrays import Array
 from maxr._design.flips import SignFlips
 from maxr._design.model_matrices import Model
@@ -57,7 +57,7 @@ class Permutation(NamedTuple):
         tested = ~np.isnan(observed.table.p_own[:, h])
         # Flips of the pool alone have too short a far tail for the family-wise p-values.
         shuffled = np.flatnonzero(tested) if isinstance(self.scheme, SignFlips) else genes
-        tally = Tally(statistics, self.pooled, self.scheme.count, len(shuffled))
+        tally = NullTally(statistics, self.pooled, self.scheme.count, len(shuffled))
         parts = self._parts(observed.measurements, shuffled) if len(genes) else []
         for part in parts:
             job, part = self.make_job(observed, h, part, genes, tally.counters)

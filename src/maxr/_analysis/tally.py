@@ -11,7 +11,7 @@ from maxr._stats.testing.counting import Exceedances
 N_BATCHES = 10
 
 
-class Tally:
+class NullTally:
     """For (gene, statistic) observed values. `n_shuffled` genes give null values."""
 
     def __init__(self, observed: Array, pooled: bool, n_shuffles: int, n_shuffled: int) -> None:

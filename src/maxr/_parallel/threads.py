@@ -41,7 +41,7 @@ def _quotas(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/
 
 
 class _BlasLimit:
-    """The limit is process-wide, so the first caller sets it and the last one lifts it."""
+    """The limit is mostly process-wide, so the first caller's is lifted only by the last one."""
 
     def __init__(self) -> None:
         self.controller: Any = None
@@ -50,6 +50,12 @@ class _BlasLimit:
 
     def reset(self) -> None:
         self.lock, self.users = threading.Lock(), 0
+
+    def hand_over(self) -> None:
+        """From threadpoolctl 3.8 on, the thread that last set OpenBLAS' limit would silently shut out all others."""
+        for library in self.controller.lib_controllers:
+            if hasattr(library, "clear_controlling_thread"):
+                library.clear_controlling_thread()
 
 
 _blas = _BlasLimit()
@@ -63,14 +69,20 @@ def single_threaded_blas() -> Iterator[None]:
     from threadpoolctl import ThreadpoolController
 
     with _blas.lock:
-        if not _blas.users:
-            _blas.controller = _blas.controller or ThreadpoolController()
-            _blas.limit = _blas.controller.limit(limits=1, user_api="blas")
+        _blas.controller = _blas.controller or ThreadpoolController()
+        own = _blas.controller.limit(
+            limits=1, user_api="blas"
+        )  # in each thread, since some builds have a limit a thread
+        _blas.limit = _blas.limit if _blas.users else own
         _blas.users += 1
+        _blas.hand_over()
     try:
         yield
     finally:
         with _blas.lock:
             _blas.users -= 1
+            if own is not _blas.limit:
+                own.restore_original_limits()
             if not _blas.users:
                 _blas.limit.restore_original_limits()
+            _blas.hand_over()

@@ -42,7 +42,8 @@ def inner(function: Function) -> Function:
 def _link_only() -> Any:
     """numba optimises each function, and makes machine code of it, and then again inside every caller above it.
 
-    Inner functions run only inside the entries, so this pipeline keeps their plain LLVM code for those to link.
+    Inner functions run only inside the entries, so this pipeline keeps their plain LLVM code for those to link. It also
+    leaves out two passes that they do not need.
     """
     from llvmlite import binding
     from numba.core.codegen import JITCodeLibrary

@@ -1,5 +1,6 @@
 """Wald statistics of several linear hypotheses, for many genes."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -36,12 +37,10 @@ def wald(estimates: Array, covariance: Covariance, hypotheses: Blocks | None) ->
     """
     # The gene is the last axis here: the matrices are too small for a call to LAPACK each.
     matrices, values = np.array(covariance.matrices.transpose(1, 2, 0), order="C"), np.array(estimates.T, order="C")
-    flat, shape = matrices.reshape(len(values), -1), (-1, *matrices.shape[1:])
-    each = (
-        [(values, matrices)]
-        if hypotheses is None
-        else ((r @ values, r @ (r @ flat).reshape(shape)) for r in hypotheses.each())
-    )
+    each: Iterable[tuple[Array, Array]] = [(values, matrices)]
+    if hypotheses is not None:
+        flat, shape = matrices.reshape(len(values), -1), (-1, *matrices.shape[1:])
+        each = ((rows @ values, rows @ (rows @ flat).reshape(shape)) for rows in hypotheses.each())
     with np.errstate(all="ignore"):  # a gene without a covariance gets NaN
         statistic, spread = zip(*(_joint_test(part, _cholesky(stack), covariance.which) for part, stack in each))
         return (np.array(statistic) / covariance.scale).T, (np.array(spread) * covariance.scale).T

@@ -12,9 +12,10 @@ import numpy as np
 
 from maxr._arrays import Array
 from maxr._stats.compiler import inner
-from maxr._stats.models.kernels.lanes import WIDTH, allocate, lanes, larger, smaller, splat
+from maxr._stats.models.kernels.entries import engine_entry
+from maxr._stats.models.kernels.functions import larger, smaller
+from maxr._stats.models.kernels.lanes import WIDTH, allocate, lanes, splat
 from maxr._stats.models.kernels.loops import span
-from maxr._stats.models.kernels.views import engine_entry
 from maxr._stats.polish.medians import comparisons
 from maxr._stats.polish.sweeps import Polished
 

@@ -9,7 +9,8 @@ The innermost loops run over the blocks of a tile, so that they are long whateve
 """
 
 from maxr._stats.compiler import inner
-from maxr._stats.models.kernels.lanes import each_lane, gather, lanes, log, splat
+from maxr._stats.models.kernels.functions import log
+from maxr._stats.models.kernels.lanes import each_lane, gather, lanes, splat
 from maxr._stats.models.kernels.loops import span
 from maxr._stats.models.kernels.problem import Problem, Workspace, load_sums
 from maxr._stats.models.kernels.views import at_run_time

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from maxr._arrays import Array
+from maxr._stats.models.kernels.entries import c_ordered, engine_entry
 from maxr._stats.models.kernels.factors import invert
 from maxr._stats.models.kernels.lanes import WIDTH, allocate, each_lane, gather, lanes
 from maxr._stats.models.kernels.likelihood import differentiate, factorise
 from maxr._stats.models.kernels.loops import span
 from maxr._stats.models.kernels.problem import Problem, Workspace, load, workspace
-from maxr._stats.models.kernels.views import at_run_time, c_ordered, engine_entry
+from maxr._stats.models.kernels.views import at_run_time
 
 
 class Evaluation(NamedTuple):

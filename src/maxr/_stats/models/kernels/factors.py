@@ -2,7 +2,8 @@
 
 from maxr._arrays import Array
 from maxr._stats.compiler import inner
-from maxr._stats.models.kernels.lanes import lanes, log, root, splat
+from maxr._stats.models.kernels.functions import log, root
+from maxr._stats.models.kernels.lanes import lanes, splat
 from maxr._stats.models.kernels.loops import span
 from maxr._stats.models.kernels.problem import Workspace
 

@@ -17,12 +17,10 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, lower_cast, models, register_model
 
 from maxr._arrays import Array
-from maxr._stats.compiler import inner
-from maxr._stats.models.kernels.loops import span
 from maxr._stats.models.kernels.views import View, address, typed
 
 WIDTH = 8
-_IR_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+IR_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
 def allocate(make: Any = np.zeros, /, **shapes: tuple[int, ...]) -> dict[str, Array]:
@@ -73,63 +71,32 @@ def gather(array: Array, index: tuple[Any, ...]) -> Any:
     return array[index].astype(float).view(_PlainVector)
 
 
-def log(vector: Any) -> Any:
-    """The natural logarithm of every lane."""
-    return np.log(vector)
-
-
-@inner
-def expm1(vector: Any) -> Any:
-    """Exact but for rounding between -22 and 22: Taylor's series at a 64th of the value, and six doublings."""
-    small, value = vector * (1.0 / 64), splat(0.0)
-    for term in span(13):
-        value = (1.0 + value) * (small * (1.0 / (13 - term)))
-    for _ in span(6):
-        value *= value + 2.0
-    return value
-
-
-def root(vector: Any, sign: Any) -> Any:
-    """The square root of every lane, with the sign of another vector."""
-    return np.copysign(np.sqrt(vector), sign)
-
-
-def smaller(a: Any, b: Any) -> Any:
-    """In every lane. Neither may be NaN."""
-    return np.minimum(a, b)
-
-
-def larger(a: Any, b: Any) -> Any:
-    return np.maximum(a, b)
-
-
-class _Vector(types.Type):
+class Vector(types.Type):
     alignment = 8
 
     def __init__(self) -> None:
         super().__init__(name="LaneVector")
 
 
-_VECTOR = _Vector()
+VECTOR = Vector()
 
 
-@register_model(_Vector)
+@register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _IR_VECTOR)
+        super().__init__(manager, kind, IR_VECTOR)
 
 
-typed(lanes, lambda view: View(_VECTOR, view.ndim - 1) if view.dtype == types.float64 else None)
-typed(splat, lambda value: _VECTOR)
+typed(lanes, lambda view: View(VECTOR, view.ndim - 1) if view.dtype == types.float64 else None)
+typed(splat, lambda value: VECTOR)
 typed(each_lane, lambda view, start: types.UniTuple(types.intp, WIDTH) if view.dtype == types.intp else None)
-typed(gather, lambda view, index: _VECTOR if view.ndim == len(index) else None)
-typed(log, lambda vector: _VECTOR)
+typed(gather, lambda view, index: VECTOR if view.ndim == len(index) else None)
 
 
-@lower_cast(types.Number, _Vector)
+@lower_cast(types.Number, Vector)
 def _broadcast(context: Any, builder: Any, kind: Any, target: Any, value: Any) -> Any:
     scalar = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(ir.Constant(_IR_VECTOR, None), scalar, ir.IntType(32)(0))
+    first = builder.insert_element(ir.Constant(IR_VECTOR, None), scalar, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None))
 
 
@@ -137,14 +104,14 @@ def _broadcast(context: Any, builder: Any, kind: Any, target: Any, value: Any) -
 def _lower_lanes(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data, shape = (builder.extract_value(arguments[0], member) for member in range(2))
     view = cgutils.create_struct_proxy(signature.return_type)(context, builder)
-    view.data = builder.bitcast(data, _IR_VECTOR.as_pointer())
+    view.data = builder.bitcast(data, IR_VECTOR.as_pointer())
     view.shape = cgutils.pack_array(builder, cgutils.unpack_tuple(builder, shape)[:-1])
     return view._getvalue()
 
 
 @lower_builtin(splat, types.Number)
 def _lower_splat(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return context.cast(builder, arguments[0], signature.args[0], _VECTOR)
+    return context.cast(builder, arguments[0], signature.args[0], VECTOR)
 
 
 @lower_builtin(each_lane, View, types.Integer)
@@ -161,7 +128,7 @@ def _lower_gather(context: Any, builder: Any, signature: Any, arguments: Any) ->
         else [context.cast(builder, part, kind, types.intp)] * WIDTH
         for part, kind in zip(cgutils.unpack_tuple(builder, arguments[1]), signature.args[1])
     ]
-    dtype, vector = signature.args[0].dtype, ir.Constant(_IR_VECTOR, None)
+    dtype, vector = signature.args[0].dtype, ir.Constant(IR_VECTOR, None)
     for lane, indices in enumerate(zip(*by_axis)):
         value = context.unpack_value(builder, dtype, address(builder, arguments[0], indices))
         vector = builder.insert_element(
@@ -170,58 +137,16 @@ def _lower_gather(context: Any, builder: Any, signature: Any, arguments: Any) ->
     return vector
 
 
-@lower_builtin(log, _Vector)
-def _lower_log(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """LLVM would call the C library for each lane. With x = m 2^e and m near 1, log m is 2 atanh((m - 1) / (m + 1))."""
-    x, integers = arguments[0], ir.VectorType(ir.IntType(64), WIDTH)
-
-    def every(value: float, kind: Any = _IR_VECTOR) -> Any:
-        return ir.Constant(kind, [value] * WIDTH)
-
-    def multiply_add(a: Any, b: Any, c: Any) -> Any:
-        return builder.fadd(builder.fmul(a, b, flags=("contract",)), c, flags=("contract",))
-
-    bits, places = builder.bitcast(x, integers), every(52, integers)
-    exponent = builder.ashr(builder.sub(bits, every(int(np.sqrt(0.5).view(np.int64)), integers)), places)
-    m = builder.bitcast(builder.sub(bits, builder.shl(exponent, places)), _IR_VECTOR)
-    s = builder.fdiv(builder.fsub(m, every(1.0)), builder.fadd(m, every(1.0)))
-    square, series = builder.fmul(s, s), every(2 / 21)
-    for power in range(19, 0, -2):
-        series = multiply_add(series, square, every(2 / power))
-    e = builder.sitofp(builder.trunc(exponent, ir.VectorType(ir.IntType(32), WIDTH)), _IR_VECTOR)
-    result = multiply_add(e, every(math.log(2)), builder.fmul(s, series))
-    result = builder.select(builder.fcmp_ordered("<", x, every(math.inf)), result, x)
-    result = builder.select(builder.fcmp_ordered("==", x, every(0.0)), every(-math.inf), result)
-    return builder.select(builder.fcmp_ordered("<", x, every(0.0)), every(math.nan), result)
-
-
 def _define_arithmetic(operation: Any, instruction: str) -> None:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        left, right = (context.cast(builder, value, kind, _VECTOR) for value, kind in zip(arguments, signature.args))
+        left, right = (context.cast(builder, value, kind, VECTOR) for value, kind in zip(arguments, signature.args))
         return getattr(builder, instruction)(left, right, flags=("contract",))
 
-    typed(operation, lambda left, right: _VECTOR if _VECTOR in (left, right) else None)
-    for kinds in ((_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)):
+    typed(operation, lambda left, right: VECTOR if VECTOR in (left, right) else None)
+    for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
         lower_builtin(operation, *kinds)(lower)
 
 
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     _define_arithmetic(getattr(operator, _name), _instruction)
     _define_arithmetic(getattr(operator, "i" + _name), _instruction)
-
-
-def _intrinsic(builder: Any, name: str, arguments: Any, **options: Any) -> Any:
-    kind = ir.FunctionType(_IR_VECTOR, [_IR_VECTOR] * len(arguments))
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
-    return builder.call(function, arguments, **options)
-
-
-def _define(function: Any, lower: Any) -> None:
-    typed(function, lambda a, b: _VECTOR)
-    lower_builtin(function, _Vector, _Vector)(lambda context, builder, signature, arguments: lower(builder, arguments))
-
-
-_define(root, lambda builder, both: _intrinsic(builder, "copysign", [_intrinsic(builder, "sqrt", both[:1]), both[1]]))
-# Not a comparison and a select, which LLVM turns into masked stores, several times slower on AMD.
-_define(smaller, lambda builder, both: _intrinsic(builder, "minnum", both, fastmath=("nnan", "nsz")))
-_define(larger, lambda builder, both: _intrinsic(builder, "maxnum", both, fastmath=("nnan", "nsz")))

@@ -8,7 +8,8 @@ from maxr._arrays import Array
 from maxr._stats.compiler import inner
 from maxr._stats.models.kernels.elimination import eliminate
 from maxr._stats.models.kernels.factors import decompose, invert
-from maxr._stats.models.kernels.lanes import lanes, log, splat
+from maxr._stats.models.kernels.functions import log
+from maxr._stats.models.kernels.lanes import lanes, splat
 from maxr._stats.models.kernels.loops import span
 from maxr._stats.models.kernels.problem import VANISHING, Problem, Workspace
 from maxr._stats.models.kernels.views import at_run_time

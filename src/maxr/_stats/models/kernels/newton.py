@@ -10,14 +10,16 @@ import numpy as np
 
 from maxr._arrays import Array
 from maxr._stats.compiler import inner
+from maxr._stats.models.kernels.entries import c_ordered, engine_entry
+from maxr._stats.models.kernels.functions import expm1, log
 from maxr._stats.models.kernels.grid import DIAGONAL, VARIANCE, Chart, Grid
-from maxr._stats.models.kernels.lanes import WIDTH, allocate, expm1, lanes, log, splat
+from maxr._stats.models.kernels.lanes import WIDTH, allocate, lanes, splat
 from maxr._stats.models.kernels.likelihood import differentiate
 from maxr._stats.models.kernels.loops import span
 from maxr._stats.models.kernels.problem import Problem, Workspace, load, workspace
-from maxr._stats.models.kernels.scanning import Points, prepare
+from maxr._stats.models.kernels.scanning import ScanState, prepare
 from maxr._stats.models.kernels.starts import Starts, find_starts, room_for_starts
-from maxr._stats.models.kernels.views import at_run_time, c_ordered, engine_entry
+from maxr._stats.models.kernels.views import at_run_time
 
 # Convergence is quadratic, so a last step this short leaves an error near its square.
 _LAST_STEP = 1e-4
@@ -283,7 +285,7 @@ def _climb(problem: Problem, work: Workspace, starts: Starts, search: _Search, r
 def _maximise(
     scanned: Problem,
     scan_work: Workspace,
-    points: Points,
+    points: ScanState,
     grid: Grid,
     starts: Starts,
     problem: Problem,

@@ -10,12 +10,13 @@ import numpy as np
 
 from maxr._arrays import Array
 from maxr._stats.compiler import inner
+from maxr._stats.models.kernels.entries import c_ordered, engine_entry
 from maxr._stats.models.kernels.factors import decompose, reflect, tridiagonalise
 from maxr._stats.models.kernels.lanes import WIDTH, allocate, each_lane, gather, lanes, splat
 from maxr._stats.models.kernels.likelihood import assemble, set_ridges
 from maxr._stats.models.kernels.loops import span
 from maxr._stats.models.kernels.problem import Problem, Workspace, load, workspace
-from maxr._stats.models.kernels.views import at_run_time, c_ordered, engine_entry
+from maxr._stats.models.kernels.views import at_run_time
 
 _VECTORS = 40  # of one pattern's genes, which go through its factors together
 
@@ -30,7 +31,7 @@ class Scan(NamedTuple):
     variance: Array  # its variance, in units of the residual's
 
 
-class Points(NamedTuple):
+class ScanState(NamedTuple):
     """The points; the genes at work, which are few enough to stay in the processor's cache; and their results."""
 
     ratios: Array  # (point, term), for a mean weight of 1
@@ -50,13 +51,13 @@ class Points(NamedTuple):
 
 def prepare(
     problem: Problem, ratios: Array, width: int, own: Array | None, zeroed: Array | None, restricted: bool
-) -> tuple[Problem, Workspace, Points]:
+) -> tuple[Problem, Workspace, ScanState]:
     """What `scan_next` takes. `zeroed` (pattern, term) ratios stay at zero."""
     (n_points, n_terms), work, (_, n_strata, size) = ratios.shape, workspace(problem), problem.cross.shape
     n_vectors = 1 if problem.has_blocks or own is not None else _VECTORS
     differs = np.column_stack([ratios[1:] != ratios[:-1], np.ones(n_points - 1, dtype=bool)])
     results, tested = (n_points, n_vectors), (n_points if width else 0, n_vectors)
-    points = Points(
+    points = ScanState(
         np.asarray(ratios, dtype=float),
         np.concatenate([[-1], differs.argmax(axis=1)]),
         np.empty((0, 0)) if own is None else own,
@@ -81,7 +82,7 @@ def scan(problem: Problem, ratios: Array, width: int = 0, *, own: Array | None =
 
 
 @inner
-def _start_rows(work: Workspace, points: Points, n_vectors: int, leading: int, band: int) -> None:
+def _start_rows(work: Workspace, points: ScanState, n_vectors: int, leading: int, band: int) -> None:
     """Do to other genes' sums what `assemble`, `decompose` and `tridiagonalise` did to the last row of `total`."""
     rows, sums, weight, lower = lanes(points.rows), lanes(points.sums), lanes(work.weight), lanes(work.total)
     last = len(work.total) - 1
@@ -99,7 +100,7 @@ def _start_rows(work: Workspace, points: Points, n_vectors: int, leading: int, b
 
 
 @inner
-def _finish_rows(work: Workspace, points: Points, n_vectors: int, leading: int, band: int, point: int) -> None:
+def _finish_rows(work: Workspace, points: ScanState, n_vectors: int, leading: int, band: int, point: int) -> None:
     """Take the rows through the last term's pivots and the later ones."""
     lower, rows, solved, last = lanes(work.lower), lanes(points.rows), lanes(work.vectors), len(work.lower) - 1
     for v in span(n_vectors):
@@ -122,7 +123,7 @@ def _finish_rows(work: Workspace, points: Points, n_vectors: int, leading: int, 
 
 
 @inner
-def _scan_genes(problem: Problem, work: Workspace, points: Points, n_shared: int, counted: int) -> None:
+def _scan_genes(problem: Problem, work: Workspace, points: ScanState, n_shared: int, counted: int) -> None:
     """Of `n_shared` vectors of genes with the loaded pattern; or, if that is 0, of the loaded genes themselves."""
     ratio, fit, scales, edges = lanes(work.ratio), lanes(work.fit), lanes(points.scales), problem.edges
     last, n_implicit, logdet, zero = len(work.lower) - 1, len(work.eigen), splat(0.0), at_run_time(0)
@@ -146,7 +147,7 @@ def _scan_genes(problem: Problem, work: Workspace, points: Points, n_shared: int
 
 
 @inner
-def scan_next(problem: Problem, work: Workspace, points: Points, restricted: bool, start: int) -> int:
+def scan_next(problem: Problem, work: Workspace, points: ScanState, restricted: bool, start: int) -> int:
     """Scan some genes from `start` on, and tell where they stop."""
     n_genes, scales, edges = len(problem.pattern), lanes(points.scales), problem.edges
     stop, n_shared = min(start + WIDTH, n_genes), at_run_time(0)
@@ -156,7 +157,7 @@ def scan_next(problem: Problem, work: Workspace, points: Points, restricted: boo
             stop += 1
         n_shared = (stop - start - 1) // WIDTH + 1
     for place in span(max(n_shared, 1) * WIDTH):
-        work.gene[place % WIDTH] = points.genes[place] = min(start + place, stop - 1)
+        work.gene[place % WIDTH] = points.genes[place] = min(start + place, stop - 1)  # any vector has the pattern
     load(problem, work, restricted)
     for v in span(n_shared):
         for s in span(problem.cross.shape[1]):
@@ -171,7 +172,7 @@ def scan_next(problem: Problem, work: Workspace, points: Points, restricted: boo
 
 
 @engine_entry
-def _scan(problem: Problem, work: Workspace, points: Points, out: Scan) -> None:
+def _scan(problem: Problem, work: Workspace, points: ScanState, out: Scan) -> None:
     stop = at_run_time(0)
     while stop < len(problem.pattern):
         start, stop = stop, scan_next(problem, work, points, at_run_time(True), stop)

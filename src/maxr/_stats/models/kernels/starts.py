@@ -11,11 +11,12 @@ import numpy as np
 
 from maxr._arrays import Array
 from maxr._stats.compiler import inner
+from maxr._stats.models.kernels.functions import expm1
 from maxr._stats.models.kernels.grid import Grid
-from maxr._stats.models.kernels.lanes import WIDTH, allocate, expm1, lanes
+from maxr._stats.models.kernels.lanes import WIDTH, allocate, lanes
 from maxr._stats.models.kernels.loops import span
 from maxr._stats.models.kernels.problem import Problem, Workspace
-from maxr._stats.models.kernels.scanning import Points, scan_next
+from maxr._stats.models.kernels.scanning import ScanState, scan_next
 from maxr._stats.models.kernels.views import at_run_time
 
 _MOST_STARTS = 8
@@ -115,7 +116,7 @@ def _choose(starts: Starts, n_candidates: int, dof: float, gene: int) -> None:
 
 @inner
 def find_starts(
-    problem: Problem, work: Workspace, points: Points, restricted: bool, grid: Grid, starts: Starts
+    problem: Problem, work: Workspace, points: ScanState, restricted: bool, grid: Grid, starts: Starts
 ) -> None:
     stop, logdet = at_run_time(0), lanes(points.logdet)
     while stop < len(problem.pattern):
