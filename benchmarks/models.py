@@ -95,7 +95,7 @@ def speed() -> Iterator[Row]:
 
 
 def refit_profile() -> Iterator[Row]:
-    """Where one core's time goes in the first row of `speed`, beside what 10,000 times lmer would leave it."""
+    """Where one core's time goes in the first row of `speed`, and how far it is from 10,000 times lmer."""
     fit, n_refits = paigen().fit(PAIGEN), 300_000
     work = partial(fit.matest, "Strain", statistics=("F1", "F3", "Fs"), n_perm=1000, critical=1)
     with mock.patch.dict(os.environ, MAXR_NUM_THREADS="1"), cProfile.Profile() as profile:
@@ -112,7 +112,9 @@ def refit_profile() -> Iterator[Row]:
     }.items():
         yield Row(title, seconds(part / n_refits))
     each = lmer(paigen(), PAIGEN)
-    yield Row("What 10,000 times `lmer` allows, on two cores", seconds(2 * each / 1e4), f"`lmer`: {seconds(each)}")
+    yield Row(
+        "All, on two cores", seconds(timed(work, 3)[1] / n_refits), f"A 10,000th of `lmer`: {seconds(each / 1e4)}"
+    )
 
 
 def default_test() -> Iterator[Row]:

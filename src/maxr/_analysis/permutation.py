@@ -21,7 +21,7 @@ from maxr._errors import warn
 from maxr._parallel.run import cluster_width, run
 from maxr._stats.testing.counting import Exceedances, thresholds
 
-_MOST_SHUFFLES_PER_TASK = 256
+_MOST_SHUFFLES_PER_TASK, _TASKS_WANTED = 256, 40
 BUNDLES_A_WORKER, _LARGEST_BUNDLE = 4, 64
 _CELLS_PER_PART = 2**20
 
@@ -120,7 +120,9 @@ class Permutation(NamedTuple):
     def _tasks(self, job: NullJob) -> list[range]:
         """A few tenths of a second each. Their bounds depend on the problem alone, so rounding does too."""
         count, slow = self.scheme.count, self.model.random or isinstance(self.scheme, ResidualShuffles)
-        size = min(job.batch * (4 if slow else 16), _MOST_SHUFFLES_PER_TASK)
+        # Short runs of refits get shorter tasks, or the last would leave the other threads waiting.
+        steps = int(np.clip(count // (job.batch * _TASKS_WANTED), 1, 4)) if slow else 16
+        size = min(job.batch * steps, _MOST_SHUFFLES_PER_TASK)
         n_tasks = min(count, N_BATCHES * -(-count // (size * N_BATCHES)))
         cuts = [count * index // n_tasks for index in range(n_tasks + 1)]
         return [range(start, stop) for start, stop in pairwise(cuts)]

@@ -40,6 +40,11 @@ def smaller(a: Any, b: Any) -> Any:
     return np.minimum(a, b)
 
 
+def smaller_known(a: Any, b: Any) -> Any:
+    """The same, passing over NaN. It takes three times as long."""
+    return np.fmin(a, b)
+
+
 def larger(a: Any, b: Any) -> Any:
     return np.maximum(a, b)
 
@@ -87,3 +92,4 @@ _define(root, lambda builder, both: _intrinsic(builder, "copysign", [_intrinsic(
 # Not a comparison and a select, which LLVM turns into masked stores, several times slower on AMD.
 _define(smaller, lambda builder, both: _intrinsic(builder, "minnum", both, fastmath=("nnan", "nsz")))
 _define(larger, lambda builder, both: _intrinsic(builder, "maxnum", both, fastmath=("nnan", "nsz")))
+_define(smaller_known, lambda builder, both: _intrinsic(builder, "minnum", both))

@@ -83,19 +83,16 @@ def _implicit_product(work: Workspace, k: int, size: int) -> None:
                 value += once[k, s] * gram[s, i, j]
             moment[i, j] = value
             moment[j, i] = value
-    for j in span(0, size, 4):
-        for i in span(size):
-            a = b = c = d = splat(0.0)
+    for j in span(0, size, 3):  # two rows by three columns, so that there are fewer loads than products
+        for i in span(0, size, 2):
+            a = b = c = d = e = f = splat(0.0)
             for x in span(size):
-                value = swept[i, x]
-                a += value * moment[j, x]
-                b += value * moment[j + 1, x]
-                c += value * moment[j + 2, x]
-                d += value * moment[j + 3, x]
-            product[k, i, j] = a
-            product[k, i, j + 1] = b
-            product[k, i, j + 2] = c
-            product[k, i, j + 3] = d
+                upper, lower, value = swept[i, x], swept[i + 1, x], moment[j, x]
+                a, d, value = a + upper * value, d + lower * value, moment[j + 1, x]
+                b, e, value = b + upper * value, e + lower * value, moment[j + 2, x]
+                c, f = c + upper * value, f + lower * value
+            product[k, i, j], product[k, i, j + 1], product[k, i, j + 2] = a, b, c
+            product[k, i + 1, j], product[k, i + 1, j + 1], product[k, i + 1, j + 2] = d, e, f
 
 
 @inner
@@ -195,25 +192,28 @@ def _implicit_quadratics(work: Workspace) -> None:
 @inner
 def _quadratics(work: Workspace, edges: Array) -> None:
     """left[k] is W' D^-1 V_k P y, and right[k] the part of P V_k P y that lies along D^-1 W."""
-    swept, total, ridge = lanes(work.swept), lanes(work.total), lanes(work.ridge)
+    swept, total, ridge, vectors = lanes(work.swept), lanes(work.total), lanes(work.ridge), lanes(work.vectors)
     left, right, first, second = lanes(work.left), lanes(work.right), lanes(work.first), lanes(work.second)
     n_implicit, n_terms, last = work.eigen.shape[0], work.ratio.shape[0], work.swept.shape[0] - 1
     for k in span(n_terms):
         first[1, k] = 0.0
         for m in span(k + 1):
             second[1, k, m] = 0.0
-        for i in span(last):
+        for i in span(last if k < n_implicit else 0):
             left[k, i] = 0.0
-            right[k, i] = 0.0
     _implicit_quadratics(work)
     for k in span(n_implicit, n_terms):
-        for i in span(edges[k - n_implicit], edges[k - n_implicit + 1]):
-            value = ridge[i] * swept[last, i]
+        start, stop = edges[k - n_implicit], edges[k - n_implicit + 1]
+        for i in span(start, stop):
+            vectors[0, i] = value = ridge[i] * swept[last, i]
+            vectors[1, i] = value * ridge[i]
             first[1, k] += value * value
-            scaled = value * ridge[i]
-            for j in span(last):
-                left[k, j] += total[i, j] * value
-                right[k, j] -= swept[i, j] * scaled
+        for j in span(last):
+            a = b = splat(0.0)
+            for i in span(start, stop):
+                a += total[i, j] * vectors[0, i]
+                b -= swept[i, j] * vectors[1, i]
+            left[k, j], right[k, j] = a, b
     for k in span(n_terms):
         for m in span(k + 1):
             value = second[1, k, m]

@@ -109,7 +109,7 @@ def workspace(problem: Problem) -> Workspace:
     n_terms = n_implicit + len(problem.edges) - 1
     if problem.has_blocks:
         n_matrices = 1 + n_implicit * (n_implicit + 3) // 2
-    padded = size + 3  # products run four columns at a time
+    padded = size + 1  # products run three columns at a time
     arrays = allocate(
         gram=(n_matrices, size, size),
         dimension=(n_matrices,),

@@ -11,15 +11,16 @@ import numpy as np
 
 from maxr._arrays import Array
 from maxr._stats.compiler import inner
-from maxr._stats.models.kernels.functions import expm1
+from maxr._stats.models.kernels.functions import expm1, smaller, smaller_known
 from maxr._stats.models.kernels.grid import Grid
-from maxr._stats.models.kernels.lanes import WIDTH, allocate, lanes
+from maxr._stats.models.kernels.lanes import WIDTH, allocate, lanes, splat
 from maxr._stats.models.kernels.loops import span
 from maxr._stats.models.kernels.problem import Problem, Workspace
 from maxr._stats.models.kernels.scanning import ScanState, scan_next
 from maxr._stats.models.kernels.views import at_run_time
 
 _MOST_STARTS = 8
+_RUN = 4  # points, which are passed over together if all score badly
 # A grid point this far (in deviance, plus a share per degree of freedom) below the best cannot lead to the maximum.
 _MARGIN, _MARGIN_PER_DOF = 4.0, 0.1
 # A point this near to the best in deviance, and this far in position from every start, is the end of a ridge.
@@ -32,7 +33,8 @@ class Starts(NamedTuple):
     n_starts: Array  # (gene,)
     position: Array  # (gene, start, term)
     shares: Array  # (point, lane): the determinant's
-    scores: Array  # (point,): one gene's y'Py times the share, so lower is better
+    scores: Array  # (point, lane): y'Py times the share, so lower is better
+    least: Array  # (run of points, lane): its best score; and last, the best of all
     lifted: Array  # (candidate, term)
     height: Array  # (candidate,): its lifted score
     is_peak: Array
@@ -43,8 +45,7 @@ def room_for_starts(n_genes: int, grid: Grid) -> Starts:
     return Starts(
         n_starts=np.zeros(n_genes, dtype=np.int64),
         position=np.empty((n_genes, _MOST_STARTS, n_terms)),
-        **allocate(shares=(n_points,)),
-        scores=np.zeros(n_points),
+        **allocate(shares=(n_points,), scores=(n_points,), least=(math.ceil(n_points / _RUN) + 1,)),
         lifted=np.zeros((n_points, n_terms)),
         height=np.zeros(n_points),
         is_peak=np.zeros(n_points, dtype=bool),
@@ -52,22 +53,34 @@ def room_for_starts(n_genes: int, grid: Grid) -> Starts:
 
 
 @inner
-def _list_candidates(grid: Grid, starts: Starts, rss: Array, place: int, dof: float) -> int:
+def _score(starts: Starts, rss: Array, v: int) -> None:
+    scores, least, best = lanes(starts.scores), lanes(starts.least), splat(math.inf)
+    for run in span(len(starts.least) - 1):
+        lowest = splat(math.inf)
+        for point in span(run * _RUN, min(run * _RUN + _RUN, len(starts.scores))):
+            scores[point] = lanes(rss)[point, v] * lanes(starts.shares)[point]
+            lowest = smaller_known(lowest, scores[point])
+        least[run], best = lowest, smaller(best, lowest)
+    least[len(starts.least) - 1] = best
+
+
+@inner
+def _list_candidates(grid: Grid, starts: Starts, lane: int, dof: float) -> int:
     """Lift every point near the best along each term in which it beats both neighbours."""
     scores, positions, neighbours = starts.scores, grid.positions, grid.neighbours
-    limit, n_candidates, v, lane = math.inf, 0, place // WIDTH, place % WIDTH
-    for point in span(len(positions)):
-        score = scores[point] = rss[point, v, lane] * starts.shares[point, lane]
-        limit = score if score < limit else limit
-    limit *= 1.0 + _MARGIN / dof + _MARGIN_PER_DOF
-    for point in span(len(positions)):
-        score = scores[point]
+    limit = starts.least[len(starts.least) - 1, lane] * (1.0 + _MARGIN / dof + _MARGIN_PER_DOF)
+    n_candidates, point = 0, -1
+    while (point := point + 1) < len(positions):
+        if starts.least[point // _RUN, lane] > limit:
+            point += _RUN - 1
+            continue
+        score = scores[point, lane]
         if not score <= limit:
             continue
         height, is_peak = score, True
         for k in span(positions.shape[1]):
             below, above, position = neighbours[point, k, 0], neighbours[point, k, 1], positions[point, k]
-            fall, rise = scores[below] - score, scores[above] - score
+            fall, rise = scores[below, lane] - score, scores[above, lane] - score
             if not (rise >= 0.0 and (fall > 0.0 or below == point)):
                 is_peak = False
             elif below != point and above != point:
@@ -125,7 +138,9 @@ def find_starts(
         for point in span(len(points.logdet)):
             lanes(starts.shares)[point] = 1.0 + expm1((logdet[point] - logdet[0]) * per_dof)
         for place in span(stop - start):
+            if place % WIDTH == 0:
+                _score(starts, points.rss, place // WIDTH)
             dof = work.fit[2, place % WIDTH]
             for k in span(grid.positions.shape[1]):  # for a gene with no score
                 starts.position[start + place, 0, k] = grid.positions[0, k]
-            _choose(starts, _list_candidates(grid, starts, points.rss, place, dof), dof, start + place)
+            _choose(starts, _list_candidates(grid, starts, place % WIDTH, dof), dof, start + place)
