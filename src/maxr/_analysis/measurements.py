@@ -12,7 +12,8 @@ from maxr._parallel.progress import progress_bar
 from maxr._parallel.run import run
 
 _CELLS_PER_SLAB, _MOST_PASSES = 2**20, 32
-_CELLS_WORTH_A_SLAB = 2**17  # with fewer, its time goes to Python, which threads cannot share
+# With fewer of both, and no weights, a slab's time goes to Python, which threads cannot share.
+_CELLS_WORTH_A_SLAB, _GENES_WORTH_A_SLAB = 2**17, 2500
 _WORK_PER_SLAB = 2e10  # a few seconds, so that a long fit can soon tell how long it will take
 
 
@@ -75,7 +76,8 @@ class Measurements(NamedTuple):
         `cost` is the multiplications that a gene takes.
         """
         most = max(64, _CELLS_PER_SLAB * self.n_genes // self.values.size)
-        n_slabs = 2 ** int(np.clip(np.log2(self.values.size / _CELLS_WORTH_A_SLAB), 1, 3))
+        worth = max(self.values.size / _CELLS_WORTH_A_SLAB, self.n_genes / _GENES_WORTH_A_SLAB)
+        n_slabs = 2 ** int(np.clip(np.log2(worth), 1, 3)) if self.weights is None else 8
         size = min(max(-(-self.n_genes // n_slabs), 256), most, max(8, int(_WORK_PER_SLAB / max(cost, 1))))
         if isinstance(self.values, np.ndarray):
             cuts = list(range(0, self.n_genes, size))
