@@ -43,7 +43,8 @@ for each in (data, maxr.MAData.from_xarray(data.to_xarray().chunk(gene=500))):
 
 
 def test_a_cache_that_is_damaged_or_has_no_room_costs_only_a_compilation(tmp_path):
-    code = "import maxr; print(maxr.datasets.simulate('loop', 9).create_data().fit('~ Dye').anova_table().F.count())"
+    code = "import maxr; fit = maxr.datasets.simulate('loop', 9).create_data().fit('~ Dye')\n"
+    code += "print(len(fit.matest('Dye', n_perm=20).to_frame('F1').p_perm.dropna()))"
     cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
     assert python(LIMITED.format(100) + code, tmp_path, **cache) == python(code, tmp_path, **cache) == "9\n"
     for pattern in ("*.nbc", "*.nbi"):

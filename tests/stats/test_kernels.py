@@ -41,12 +41,13 @@ def setting(weighted, kept):
     return problem, layout, lambda g: Gene(np.where(weights[:, g], y[:, g], np.nan), x, zs, weights=weights[:, g])
 
 
+@pytest.mark.parametrize("last_ratios", [[0, 0.1, 0.1, 50], [0, 50]])  # with the tridiagonal form, and without
 @pytest.mark.parametrize("own", [False, True])
 @pytest.mark.parametrize("kept", [None, Kept(2)])
 @pytest.mark.parametrize("weighted", [False, True])
-def test_a_scan_gives_each_points_likelihood_and_estimates(weighted, kept, own):
+def test_a_scan_gives_each_points_likelihood_and_estimates(weighted, kept, own, last_ratios):
     problem, layout, gene_of = setting(weighted, kept)
-    points = np.array(list(itertools.product([0, 2.0], [0, 0.3], [0, 0.1, 0.1, 50])))
+    points = np.array(list(itertools.product([0, 2.0], [0, 0.3], last_ratios)))
     added = np.random.default_rng(1).random((N_GENES, 3)) * own
     found = scan(problem, points, 2, own=added if own else None)
     for g, (p, point) in itertools.product(CHECKED, enumerate(points)):

@@ -1,7 +1,7 @@
 """Many genes' likelihoods at the same few hundred variance ratios.
 
 X is eliminated first, and the last explicit term last. Most points differ from the one before in that term's ratio
-alone. Its columns are made tridiagonal, so that such a point takes time linear in them.
+alone. If many do, its columns are made tridiagonal, so that such a point takes time linear in them.
 """
 
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from maxr._stats.models.kernels.problem import Problem, Workspace, load, workspa
 from maxr._stats.models.kernels.views import at_run_time
 
 _VECTORS = 40  # of one pattern's genes, which go through its factors together
+_POINTS_TO_REPAY = 4  # making the last term tridiagonal costs as much as eliminating it this often
 
 
 class Scan(NamedTuple):
@@ -36,6 +37,7 @@ class ScanState(NamedTuple):
 
     ratios: Array  # (point, term), for a mean weight of 1
     moved: Array  # (point,): the first ratio that differs from the point before
+    cuts: Array  # where the last term's columns start, where the tridiagonal ones stop, and where the tested ones start
     own: Array  # (gene, term), or empty
     zeroed: Array  # (pattern, term)
     genes: Array  # in whole vectors
@@ -55,21 +57,24 @@ def prepare(
     """What `scan_next` takes. `zeroed` (pattern, term) ratios stay at zero."""
     (n_points, n_terms), work, (_, n_strata, size) = ratios.shape, workspace(problem), problem.cross.shape
     n_vectors = 1 if problem.has_blocks or own is not None else _VECTORS
+    if restricted:  # ML needs the determinant of Z alone, so there X stays last
+        untested = work.column[: size - 1 - width]
+        shift = len(untested) - problem.edges[-1]
+        untested[:], problem = np.roll(untested, shift), problem._replace(edges=problem.edges + shift)
     differs = np.column_stack([ratios[1:] != ratios[:-1], np.ones(n_points - 1, dtype=bool)])
+    moved, (leading, stop) = np.concatenate([[-1], differs.argmax(axis=1)]), problem.edges[-2:][[0, -1]]
+    band = stop if n_points >= _POINTS_TO_REPAY * (moved < n_terms - 1).sum() else leading
     results, tested = (n_points, n_vectors), (n_points if width else 0, n_vectors)
     points = ScanState(
         np.asarray(ratios, dtype=float),
-        np.concatenate([[-1], differs.argmax(axis=1)]),
+        moved,
+        np.array([leading, band, size - 1 - width]),
         np.empty((0, 0)) if own is None else own,
         np.zeros((len(problem.gram), n_terms), dtype=bool) if zeroed is None else zeroed,
         np.zeros(n_vectors * WIDTH, dtype=int),
         **allocate(np.empty, scales=(2, n_terms), sums=(n_vectors, n_strata, size), rows=(n_vectors, size)),
         **allocate(np.empty, rss=results, explained=tested, estimate=tested, logdet=(n_points,), variance=(n_points,)),
     )
-    if restricted:  # ML needs the determinant of Z alone, so there X stays last
-        leading = work.column[: size - 1 - width]
-        shift = len(leading) - problem.edges[-1]
-        leading[:], problem = np.roll(leading, shift), problem._replace(edges=problem.edges + shift)
     return c_ordered(problem), work, c_ordered(points)
 
 
@@ -82,10 +87,10 @@ def scan(problem: Problem, ratios: Array, width: int = 0, *, own: Array | None =
 
 
 @inner
-def _start_rows(work: Workspace, points: ScanState, n_vectors: int, leading: int, band: int) -> None:
+def _start_rows(work: Workspace, points: ScanState, n_vectors: int) -> None:
     """Do to other genes' sums what `assemble`, `decompose` and `tridiagonalise` did to the last row of `total`."""
     rows, sums, weight, lower = lanes(points.rows), lanes(points.sums), lanes(work.weight), lanes(work.total)
-    last = len(work.total) - 1
+    leading, band, last = points.cuts[0], points.cuts[1], len(work.total) - 1
     for v in span(n_vectors):
         for i in span(last + 1):
             value = sums[v, 0, i]
@@ -100,9 +105,10 @@ def _start_rows(work: Workspace, points: ScanState, n_vectors: int, leading: int
 
 
 @inner
-def _finish_rows(work: Workspace, points: ScanState, n_vectors: int, leading: int, band: int, point: int) -> None:
+def _finish_rows(work: Workspace, points: ScanState, n_vectors: int, point: int) -> None:
     """Take the rows through the last term's pivots and the later ones."""
     lower, rows, solved, last = lanes(work.lower), lanes(points.rows), lanes(work.vectors), len(work.lower) - 1
+    leading, band, tested = points.cuts[0], points.cuts[1], points.cuts[2]
     for v in span(n_vectors):
         rss, value, explained = rows[v, last], splat(0.0), splat(0.0)
         for i in span(leading, band):
@@ -115,8 +121,10 @@ def _finish_rows(work: Workspace, points: ScanState, n_vectors: int, leading: in
             for j in span(leading, i):
                 value -= lower[i, j] * solved[0, j]
             solved[0, i] = value
-            explained -= lower[i, i] * value * value
-        lanes(points.rss)[point, v] = rss - explained
+            rss += lower[i, i] * value * value
+            if i >= tested:
+                explained -= lower[i, i] * value * value
+        lanes(points.rss)[point, v] = rss
         if len(points.explained):
             lanes(points.variance)[point] = variance = 0.0 - lower[last - 1, last - 1]
             lanes(points.explained)[point, v], lanes(points.estimate)[point, v] = explained, value * variance
@@ -125,9 +133,9 @@ def _finish_rows(work: Workspace, points: ScanState, n_vectors: int, leading: in
 @inner
 def _scan_genes(problem: Problem, work: Workspace, points: ScanState, n_shared: int, counted: int) -> None:
     """Of `n_shared` vectors of genes with the loaded pattern; or, if that is 0, of the loaded genes themselves."""
-    ratio, fit, scales, edges = lanes(work.ratio), lanes(work.fit), lanes(points.scales), problem.edges
+    ratio, fit, scales = lanes(work.ratio), lanes(work.fit), lanes(points.scales)
     last, n_implicit, logdet, zero = len(work.lower) - 1, len(work.eigen), splat(0.0), at_run_time(0)
-    leading, band = edges[max(len(edges) - 2, 0)], edges[len(edges) - 1]
+    leading, band = points.cuts[0], points.cuts[1]
     for point in span(len(points.ratios)):
         for k in span(len(work.ratio)):
             ratio[k] = (points.ratios[point, k] + scales[0, k]) * scales[1, k]
@@ -139,11 +147,11 @@ def _scan_genes(problem: Problem, work: Workspace, points: ScanState, n_shared: 
             logdet = fit[0]
             for i in span(last + 1):
                 lanes(points.rows)[0, i] = lanes(work.total)[last, i]
-            _start_rows(work, points, n_shared, leading, band)
+            _start_rows(work, points, n_shared)
         fit[0] = logdet
         decompose(work, work.lower, leading, last, counted, band)
         lanes(points.logdet)[point] = fit[0]
-        _finish_rows(work, points, max(n_shared, 1), leading, band, point)
+        _finish_rows(work, points, max(n_shared, 1), point)
 
 
 @inner
