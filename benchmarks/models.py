@@ -6,7 +6,7 @@ import pstats
 import subprocess
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from unittest import mock
 
@@ -42,8 +42,16 @@ def against(work: str, times: tuple[float, float], n_fits: int, peer: str, each:
         work,
         ours,
         f"{peer}: {seconds(each)}",
-        f"{ratio:,.{int(ratio < 10)}f}x faster" if ratio >= 1 else f"{1 / ratio:.1f}x its time",
+        f"{ratio:,.{int(ratio < 100)}f}x faster" if ratio >= 1 else f"{1 / ratio:.1f}x its time",
     )
+
+
+def in_turns(work: str, ours: Callable[[], float], n_fits: int, peer: str, theirs: Callable[[], float]) -> Row:
+    """The middle one of three turns of each side, since the machine's speed drifts from minute to minute."""
+    turns = sorted(((ours(), theirs()) for _ in range(3)), key=lambda turn: turn[1] / turn[0])
+    low, _, high = (f"{ratio:,.{int(ratio < 100)}f}" for ratio in (each * n_fits / own for own, each in turns))
+    row = against(work, (turns[1][0],) * 2, n_fits, peer, turns[1][1])
+    return row._replace(result=f"{row.result} ({low} to {high})")
 
 
 def table_test(data: maxr.MAData, formula: str, term: str) -> tuple[float, float]:
@@ -57,20 +65,22 @@ def shuffles(data: maxr.MAData, formula: str, term: str, n_perm: int, repeats: i
 
 def speed() -> Iterator[Row]:
     small, real, one = paigen(), kidney(), "`lmer`, one gene"
-    on_paigen, on_kidney = lmer(small, PAIGEN), lmer(real, KIDNEY)
-    yield against(
-        "paigen, mixed: 300 genes x 1,000 shuffles", shuffles(small, PAIGEN, "Strain", 1000), 300_000, one, on_paigen
-    )
-    yield against(
-        "kidney, mixed: 5,776 genes x 100 shuffles", shuffles(real, KIDNEY, "Sample", 100), 577_600, one, on_kidney
-    )
-    for title, uneven in (("5% missing", paigen(300, missing=0.05)), ("weights", with_weights(small))):
-        times = shuffles(uneven, PAIGEN, "Strain", 1000, 0)
-        yield against(f"paigen with {title}: 1,000 shuffles", times, 300_000, one, lmer(uneven, PAIGEN, 40))
+    shuffles(small, PAIGEN, "Strain", 10, 0)  # loads the compiled code
+    for title, data, formula, term, n_perm, repeats in (
+        ("paigen, mixed: 300 genes x 1,000 shuffles", small, PAIGEN, "Strain", 1000, 2),
+        ("kidney, mixed: 5,776 genes x 100 shuffles", real, KIDNEY, "Sample", 100, 0),
+        ("paigen with 5% missing: 1,000 shuffles", paigen(300, missing=0.05), PAIGEN, "Strain", 1000, 0),
+        ("paigen with weights: 1,000 shuffles", with_weights(small), PAIGEN, "Strain", 1000, 0),
+    ):
+        ours, n_fits = partial(shuffles, data, formula, term, n_perm, repeats), data.values.sizes["gene"] * n_perm
+        yield in_turns(title, lambda: ours()[1], n_fits, one, partial(lmer, data, formula, 30))  # noqa: B023
+    on_paigen = lmer(small, PAIGEN, 40)
     large, gappy = paigen(20_000), paigen(20_000, missing=0.05)
     yield against("paigen design, 20,000 genes: REML fit", timed(lambda: large.fit(PAIGEN)), 20_000, one, on_paigen)
     yield against("The same, with the table test", table_test(large, PAIGEN, "Strain"), 20_000, one, on_paigen)
-    yield against("The same, with 5% missing", table_test(gappy, PAIGEN, "Strain"), 20_000, one, lmer(gappy, PAIGEN))
+    yield against(
+        "The same, with 5% missing", table_test(gappy, PAIGEN, "Strain"), 20_000, one, lmer(gappy, PAIGEN, 40)
+    )
     times, work = table_test(real, KIDNEY, "Sample"), "kidney, mixed: fit and table test"
     yield against(
         work,
@@ -111,7 +121,7 @@ def refit_profile() -> Iterator[Row]:
         "Of all, the choice of shuffles": times["choose"],
     }.items():
         yield Row(title, seconds(part / n_refits))
-    each = lmer(paigen(), PAIGEN)
+    each = lmer(paigen(), PAIGEN, 40)
     yield Row(
         "All, on two cores", seconds(timed(work, 3)[1] / n_refits), f"A 10,000th of `lmer`: {seconds(each / 1e4)}"
     )

@@ -3,13 +3,14 @@
 import subprocess
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from harness import Row, in_new_process, in_r, seconds, timed
-from models import against
+from models import against, in_turns
 from workloads import KIDNEY, kidney, probes, raw
 
 import maxr
@@ -41,11 +42,11 @@ def _filling() -> Row:
 def polish() -> Iterator[Row]:
     data, work = probes(22_000), "`summarize`, 22,000 sets x 11 probes x 60 arrays"
     times = timed(lambda: data.summarize("probeset"))
-    peer = in_r("polish", data.intensity.to_numpy()[:, 0].T)
-    yield against(work, times, 1, "preprocessCore", peer)
+    peer = partial(in_r, "polish", data.intensity.to_numpy()[:, 0].T)
+    yield against(work, times, 1, "preprocessCore", peer())
     tables = xr.DataArray(np.log2(data.intensity.to_numpy().reshape(60, -1, 11).transpose(1, 2, 0), order="C"))
-    polished = timed(lambda: maxr.median_polish(tables, tables.dims[1:]))
-    yield against("`median_polish` of the same", polished, 1, "preprocessCore", peer)
+    work, polished = "`median_polish` of the same", partial(maxr.median_polish, tables, tables.dims[1:])
+    yield in_turns(work, lambda: timed(polished, 15)[1], 1, "preprocessCore", peer)
     size = data.intensity.nbytes / 1e6
     setup = "from workloads import *; import tracemalloc; data = probes(22_000); tracemalloc.start()"
     extra = in_new_process(

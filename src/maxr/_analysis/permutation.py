@@ -18,6 +18,7 @@ from maxr._design.schemes import Plan, ResidualShuffles, Scheme
 from maxr._design.split import Split
 from maxr._design.variables import combine
 from maxr._errors import warn
+from maxr._parallel.memory import release_freed_memory
 from maxr._parallel.run import cluster_width, run
 from maxr._stats.testing.counting import Exceedances, thresholds
 
@@ -60,6 +61,8 @@ class Permutation(NamedTuple):
         tally = NullTally(statistics, self.pooled, self.scheme.count, len(shuffled))
         parts = self._parts(observed.measurements, shuffled) if len(genes) else []
         for part in parts:
+            if len(parts) > 1:
+                release_freed_memory()
             job, part = self.make_job(observed, h, part, genes, tally.counters)
             for batch, shuffles, counts in _count(job, self._tasks(job), executor):
                 tally.add(batch, shuffles, part, counts)

@@ -15,10 +15,14 @@ _CELLS_PER_BLOCK = 2**18
 _FEWEST_CELLS_COMPILED, _LONGEST_SIDE = 2**22, 128
 
 
+def _suits_lanes(tables: Array, n_cells: int) -> bool:
+    fits = tables.ndim == 3 and len(tables) >= 16 and max(tables.shape[1:]) <= _LONGEST_SIDE
+    return n_cells >= _FEWEST_CELLS_COMPILED and fits and not np.isnan(tables.sum())
+
+
 def _polish_block(tables: Array, max_iter: int, eps: float, n_cells: int, residuals: Array | None = None) -> Polished:
     """By the quickest way for a part of `n_cells` in all. Its residuals are only in `residuals`, if that is given."""
-    suits = tables.ndim == 3 and len(tables) >= 16 and max(tables.shape[1:]) <= _LONGEST_SIDE
-    if n_cells >= _FEWEST_CELLS_COMPILED and suits and not np.isnan(tables.sum()):
+    if _suits_lanes(tables, n_cells):
         from maxr._stats.polish.lockstep import polish_in_lanes
 
         return polish_in_lanes(tables, max_iter, eps, np.empty((0, 0, 0)) if residuals is None else residuals)
@@ -34,6 +38,8 @@ def polish_all(
     """Polish the last `n_dims` axes: overall, n_iter, converged, residuals, then each axis' effects."""
     batch, shape = values.shape[:-n_dims], values.shape[-n_dims:]
     n_tables, size = int(np.prod(batch)), max(1, _CELLS_PER_BLOCK // int(np.prod(shape)))
+    if len(batch) == 1 and _suits_lanes(values[:size], values.size):  # the lanes hold eight tables, whatever the block
+        size *= min(4, max(1, n_tables // (12 * size)))
     kinds = [((), float), ((), np.int64), ((), bool), (shape, float), *(((length,), float) for length in shape)]
     out = [np.empty((n_tables, *tail), dtype) for tail, dtype in kinds]
 
