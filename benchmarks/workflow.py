@@ -41,7 +41,7 @@ def _filling() -> Row:
 
 def polish() -> Iterator[Row]:
     data, work = probes(22_000), "`summarize`, 22,000 sets x 11 probes x 60 arrays"
-    times = timed(lambda: data.summarize("probeset"))
+    times = timed(lambda: data.summarize("probeset"), 15)
     peer = partial(in_r, "polish", data.intensity.to_numpy()[:, 0].T)
     yield against(work, times, 1, "preprocessCore", peer())
     tables = xr.DataArray(np.log2(data.intensity.to_numpy().reshape(60, -1, 11).transpose(1, 2, 0), order="C"))
