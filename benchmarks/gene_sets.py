@@ -109,4 +109,4 @@ def gene_sets() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    publish("gene-sets.md", "levels", levels(int(sys.argv[1]) if sys.argv[1:] else 20))
+    publish("gene-sets.md", "levels", levels(int(sys.argv[1]) if sys.argv[1:] else 12))
