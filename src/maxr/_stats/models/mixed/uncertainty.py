@@ -121,14 +121,18 @@ class Uncertainty:
         """Whether a hypothesis' covariance is the same for all variances that fit a gene equally well."""
         determined = np.ones(len(self._zeroed), dtype=bool)
         if len(hit := np.flatnonzero(self._zeroed.any(axis=1))):
-            determined[hit] = ~(self._drift(block, hit) > _STEADY).any(axis=1)
+            determined[hit] = (self._drift(block, hit) <= _STEADY).all(axis=1)
         return determined
+
+    @cached_property
+    def _information_at_zero(self) -> Array:
+        """The likelihood is flat in the same directions at any variances, and at zero they are free of rounding."""
+        return information_at_zero(self._problem, len(self._sizes))
 
     def _drift(self, block: Array, genes: Array) -> Array:
         """(gene, ratio): the covariance's relative change as an unidentified ratio takes over from the others."""
         zeroed, patterns = self._zeroed[genes], self._problem.pattern[genes]
-        # The likelihood is flat in the same directions at any variances, and at zero they are free of rounding.
-        information = information_at_zero(self._problem, zeroed.shape[1])[patterns]
+        information = self._information_at_zero[patterns]
         inverse, _ = invert(information, np.where(np.c_[np.zeros(len(zeroed)), zeroed], np.inf, 0.0))
         flat = (np.eye(information.shape[1]) - inverse @ information)[:, :, 1:] * zeroed[:, None]
         flat[:, 1:] -= self._ratios[genes, :, None] * flat[:, :1]
