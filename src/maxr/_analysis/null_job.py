@@ -25,7 +25,6 @@ class Pool(NamedTuple):
     values: Array  # (observation, gene)
     weights: Array | None
     variance: Array
-    df: Array
     components: ComponentPrior
     moderation: VariancePrior | None
     ratios: Any  # a mixed model's RatioPrior, for Fb
@@ -82,7 +81,7 @@ class NullJob:
         recipe = NullRecipe(self.split.tested.shape[1], self.options.method, rescale, self.options.moderates)
         layout, own = (
             self.engine.layout(weights is None and not gaps),
-            OwnFit(self.pool.variance[genes], self.pool.df[genes]),
+            OwnFit(self.pool.variance[genes], self.pool.components.df[genes]),
         )
         return null_engine(layout, untested, values, weights, patterns, recipe, own)
 

@@ -95,17 +95,8 @@ class Permutation(NamedTuple):
             weights = None if weights is None else weights[np.ix_(rows, by_name)]
         moderation = table.moderation[h].of(genes) if table.moderation else None
         ratios = options.prior.of(genes) if options.prior else None
-        variance, df = fit["variance"][genes], fit["df"][genes]
-        pool = Pool(
-            values,
-            weights,
-            variance,
-            df,
-            table.components.of(genes),
-            moderation,
-            ratios,
-            np.isin(genes, null, kind="table"),
-        )
+        is_null = np.isin(genes, null, kind="table")
+        pool = Pool(values, weights, fit["variance"][genes], table.components.of(genes), moderation, ratios, is_null)
         uneven = len(genes) if weights is not None else np.isnan(values).any(axis=0).sum()
         cells = len(genes) * (1 + split.tested.shape[1]) + values.size * isinstance(self.scheme, SignFlips)
         if model.random and uneven < len(genes):

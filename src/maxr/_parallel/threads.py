@@ -70,9 +70,8 @@ def single_threaded_blas() -> Iterator[None]:
 
     with _blas.lock:
         _blas.controller = _blas.controller or ThreadpoolController()
-        own = _blas.controller.limit(
-            limits=1, user_api="blas"
-        )  # in each thread, since some builds have a limit a thread
+        # In each thread, since some builds have a limit a thread.
+        own = _blas.controller.limit(limits=1, user_api="blas")
         _blas.limit = _blas.limit if _blas.users else own
         _blas.users += 1
         _blas.hand_over()

@@ -41,7 +41,7 @@ def smaller(a: Any, b: Any) -> Any:
 
 
 def smaller_known(a: Any, b: Any) -> Any:
-    """The same, passing over NaN. It takes three times as long."""
+    """The same, passing over NaN, which takes more instructions."""
     return np.fmin(a, b)
 
 
